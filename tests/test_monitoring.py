@@ -41,7 +41,11 @@ def test_incident_series_are_bounded_and_removed_at_the_end():
         ]
         sizes = dict.fromkeys(FACTORS, 0)
         return SimpleNamespace(
-            fibers=0, nonzeros=sizes, bytes=sizes, unexplained=0, warmup_remaining=0, incidents=incidents
+            fibers=0,
+            views={"who": SimpleNamespace(fibers=0, nonzeros=sizes, bytes=sizes)},
+            unexplained=0,
+            warmup_remaining=0,
+            incidents=incidents,
         )
 
     metrics = Metrics()

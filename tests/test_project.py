@@ -10,7 +10,7 @@ from tests.support.system import ROOT
 
 PACKAGE = ROOT / "worker" / "ctd_worker"
 LAYERS = [
-    *("errors", "ctd", "flows", "steps", "detect"),
+    *("errors", "stored", "ctd", "flows", "steps", "detect"),
     *("logs", "config", "metrics", "health", "input_watch", "pipeline"),
     *("kafka", "report", "demo", "cli"),
 ]

@@ -100,7 +100,7 @@ def full_basis(scale):
     return [
         (
             f"Update and detection, {statistics.median(sizes):,.0f} non-zeros,"
-            f" R at {status.fibers} fibers and {status.nonzeros['R']:,} non-zeros",
+            f" R at {status.fibers} fibers and {status.views['who'].nonzeros['R']:,} non-zeros",
             f"median {p50 * 1e3:.0f} ms, p99 {p99 * 1e3:.0f} ms: {p99 / SETTINGS.step:.1%} of a step",
         ),
         ("Building that slab", f"{statistics.median(bucketing) / records * 1e6:.2f} µs a record"),

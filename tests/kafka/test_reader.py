@@ -4,7 +4,7 @@ from contextlib import closing
 
 import pytest
 
-from ctd_worker.config.model import KafkaSettings
+from ctd_worker.config.kafka import KafkaSettings
 from ctd_worker.kafka import reader as reader_module
 from ctd_worker.kafka.clients import Clients
 from ctd_worker.kafka.reader import Reader

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
-from ctd_worker.detect.status import Status
+from ctd_worker.detect.status import VIEWS, Status
 from ctd_worker.flows.rejects import REASONS
 
 OUTCOMES = ("accepted", "late", "future", "rejected", "non_flow", "excluded")
@@ -41,13 +41,26 @@ class Metrics:
             buckets=_LATENCY_BUCKETS,
             registry=self.registry,
         )
-        self.fibers = gauge("ctd_factor_fibers", "Fibers (columns) in R.")
-        self.nonzeros = gauge("ctd_factor_nonzeros", "Non-zero entries of each factor.", ("factor",))
-        self.factor_bytes = gauge("ctd_factor_bytes", "Memory held by each factor.", ("factor",))
-        self.evictions = counter("ctd_factor_evictions", "Fibers evicted from R.")
+        self.fibers = gauge("ctd_factor_fibers", "Fibers (columns) in R of the view `who`.")
+        self.nonzeros = gauge("ctd_factor_nonzeros", "Non-zero entries of each factor of `who`.", ("factor",))
+        self.factor_bytes = gauge("ctd_factor_bytes", "Memory held by each factor of `who`.", ("factor",))
+        self.evictions = counter("ctd_factor_evictions", "Fibers evicted from R of `who`.")
         self.unexplained = gauge("ctd_unexplained_ratio", "Share of the last step that R left unexplained.")
         self.warmup = gauge("ctd_warmup_remaining_seconds", "Event time until the learned rules may fire.")
         self.shed_pairs = counter("ctd_shed_pairs", "Source-destination pairs shed past --max-pairs.")
+        self.view_duration = Histogram(
+            "ctd_view_update_duration_seconds",
+            "Time that one view spends on a step: measuring, explaining and learning.",
+            ("view",),
+            buckets=_LATENCY_BUCKETS,
+            registry=self.registry,
+        )
+        for view in VIEWS:
+            self.view_duration.labels(view)
+        self.view_fibers = gauge("ctd_view_factor_fibers", "Fibers in each view's R.", ("view",))
+        by_factor = ("view", "factor")
+        self.view_nonzeros = gauge("ctd_view_factor_nonzeros", "Non-zeros of each view's factors.", by_factor)
+        self.view_bytes = gauge("ctd_view_factor_bytes", "Memory held by each view's factors.", by_factor)
 
         self.records = counter("ctd_records", "Records by what became of them.", outcome=OUTCOMES)
         self.rejects = counter("ctd_rejected_records", "Unreadable records by cause.", reason=REASONS)
@@ -80,8 +93,14 @@ class Metrics:
         self.active_shards.set(len(models))
         self.fibers.set(sum(model.fibers for model in models))
         for factor in FACTORS:
-            self.nonzeros.labels(factor).set(sum(model.nonzeros[factor] for model in models))
-            self.factor_bytes.labels(factor).set(sum(model.bytes[factor] for model in models))
+            self.nonzeros.labels(factor).set(sum(model.views["who"].nonzeros[factor] for model in models))
+            self.factor_bytes.labels(factor).set(sum(model.views["who"].bytes[factor] for model in models))
+        for view in VIEWS:
+            sizes = [model.views[view] for model in models if view in model.views]
+            self.view_fibers.labels(view).set(sum(size.fibers for size in sizes))
+            for factor in FACTORS:
+                self.view_nonzeros.labels(view, factor).set(sum(size.nonzeros[factor] for size in sizes))
+                self.view_bytes.labels(view, factor).set(sum(size.bytes[factor] for size in sizes))
         self.unexplained.set(max((model.unexplained for model in models), default=0))
         self.warmup.set(max((model.warmup_remaining for model in models), default=0))
 

@@ -34,7 +34,7 @@ class Pipeline:
         on_step: Callable[[Slab, list[Event]], None] | None = None,
     ) -> None:
         self.assembler = Assembler(timing, settings.max_pairs, state["steps"] if state else None)
-        self.detector = make_detector(settings, state["detector"] if state else None)
+        self.detector = make_detector(settings, state["detector"] if state else None, time.perf_counter)
         self.mute_before = -math.inf
         """Events of steps before this one were published by an earlier run, and are not returned again."""
         self.silenced = False
@@ -70,6 +70,8 @@ class Pipeline:
             began = time.perf_counter()
             found = self.detector.update(slab)
             self._metrics.update_duration.observe(time.perf_counter() - began)
+            for view, seconds in self.detector.view_seconds.items():
+                self._metrics.view_duration.labels(view).observe(seconds)
             steps += 1
             if slab.shed:
                 self._metrics.shed_pairs.inc(slab.shed)

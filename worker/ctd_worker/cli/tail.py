@@ -13,7 +13,8 @@ from ctd_worker.cli.display import make_console, print_event
 from ctd_worker.cli.flags import with_settings
 from ctd_worker.cli.signals import stop_on_signal
 from ctd_worker.config import options
-from ctd_worker.config.model import Config, KafkaSettings
+from ctd_worker.config.kafka import KafkaSettings
+from ctd_worker.config.model import Config
 from ctd_worker.detect.events import Event
 from ctd_worker.kafka.browse import browse
 from ctd_worker.kafka.reader import offset_of

@@ -8,7 +8,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from ctd_worker.config.model import Config, KafkaSettings, Monitoring
+from ctd_worker.config.kafka import KafkaSettings
+from ctd_worker.config.model import Config, Monitoring
 from ctd_worker.config.options import GROUPS, Option
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.errors import UserError

@@ -6,7 +6,7 @@ from contextlib import closing, contextmanager, suppress
 from confluent_kafka import KafkaException, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient
 
-from ctd_worker.config.model import KafkaSettings
+from ctd_worker.config.kafka import KafkaSettings
 from ctd_worker.kafka.clients import CALL_TIMEOUT, Clients
 from ctd_worker.kafka.failures import describe
 from ctd_worker.kafka.probe import offsets_at

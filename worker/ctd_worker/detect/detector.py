@@ -2,16 +2,18 @@
 
 from typing import Protocol
 
-from ctd_worker.detect.arrays import State
 from ctd_worker.detect.events import Event
 from ctd_worker.detect.paper import PaperDetector
 from ctd_worker.detect.residual import ResidualDetector
 from ctd_worker.detect.settings import DetectorSettings
-from ctd_worker.detect.status import Status
+from ctd_worker.detect.status import Clock, Status, View
 from ctd_worker.steps.slab import Slab
 
 
 class Detector(Protocol):
+    view_seconds: dict[View, float]
+    """What each view spent on the latest step, by the clock that was handed in."""
+
     def update(self, slab: Slab) -> list[Event]:
         """Judge one merged slab and learn from it. An empty one counts as a step in which nothing came.
 
@@ -22,13 +24,13 @@ class Detector(Protocol):
     def end_incidents(self) -> list[Event]:
         """End what is open, as a long gap would. Later slabs may still go on from the last step."""
 
-    def to_state(self) -> State:
+    def to_state(self) -> object:
         """A snapshot that later steps do not change, from which `make_detector` goes on bit for bit."""
 
     def status(self) -> Status: ...
 
 
-def make_detector(settings: DetectorSettings, state: State | None = None) -> Detector:
+def make_detector(settings: DetectorSettings, state: object = None, clock: Clock = float) -> Detector:
     """A new detector, or one that takes over `state`, which must have the same `step` and `detector`."""
     kind = PaperDetector if settings.detector == "paper" else ResidualDetector
-    return kind(settings, state)
+    return kind(settings, state)  # type: ignore[arg-type]

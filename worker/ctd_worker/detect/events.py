@@ -24,6 +24,8 @@ VectorKind = Literal[
 
 Time = Annotated[str, Meta(extra_json_schema={"format": "date-time"})]
 Share = Annotated[float, Meta(ge=0, le=1)]
+Span = tuple[int, int]
+"""The least and the most, both included."""
 
 
 class Traffic(Struct, frozen=True):
@@ -61,6 +63,43 @@ class Resemblance(Struct, frozen=True):
     similarity: Annotated[Share, Meta(description="The share of these attackers that took part in it.")]
 
 
+class Filter(Struct, frozen=True, kw_only=True):
+    """Packets to the victim that belong to the attack. A null key matches anything."""
+
+    protocol: Annotated[int | None, Meta(description="IP protocol number.")] = None
+    source_ports: Span | None = None
+    destination_ports: Span | None = None
+    packet_bytes: Annotated[Span | None, Meta(description="The IP packet's length.")] = None
+    tcp_flags_set: Annotated[int | None, Meta(description="All of these bits are set.")] = None
+    tcp_flags_clear: Annotated[int | None, Meta(description="None of these bits is set.")] = None
+    fragment: Annotated[bool | None, Meta(description="True: only fragments after the first.")] = None
+    sources: Annotated[list[str] | None, Meta(description="Any of these CIDR prefixes.")] = None
+    attack_share: Annotated[Share, Meta(description="The part of the attack's packets that it matches.")]
+    usual_share: Annotated[
+        Share, Meta(description="The part of the victim's normal packets that it matches.")
+    ]
+    safe: Annotated[bool, Meta(description="Discarding these packets leaves the victim's service working.")]
+
+
+class Excess(Struct, frozen=True):
+    """The measurement that raised the alarm, and the limit that it passed."""
+
+    traffic: Annotated[str, Meta(description="What was measured, such as `UDP from port 53`.")]
+    unit: Literal["packets_per_second", "bits_per_second", "sources"]
+    measured: float
+    limit: float
+
+
+class MixEntry(Struct, frozen=True):
+    """One kind of traffic that the victim receives, now and before the incident."""
+
+    traffic: Annotated[str, Meta(description="Such as `UDP from port 53, large packets`.")]
+    packets_per_second: float
+    bits_per_second: float
+    usual_packets_per_second: float
+    usual_bits_per_second: float
+
+
 class Summary(Struct, frozen=True):
     """The whole incident."""
 
@@ -91,6 +130,13 @@ class Event(Struct, frozen=True, kw_only=True):
     summary: Annotated[Summary | None, Meta(description="Null except in `end`.")]
     attacker_count: Annotated[int, Meta(description="Since the incident began; an estimate past 8,192.")]
     attackers: Annotated[list[str], Meta(description="Addresses, heaviest first, up to `max_attackers`.")]
+    filters: Annotated[
+        list[Filter], Meta(description="Eight at most, which together match the attack. Empty in `end`.")
+    ] = []
+    excess: Annotated[Excess | None, Meta(description="Null under the paper's rule.")] = None
+    mix: Annotated[
+        list[MixEntry], Meta(description="The victim's main kinds of traffic, heaviest first.")
+    ] = []
 
 
 def event_schema() -> dict[str, Any]:

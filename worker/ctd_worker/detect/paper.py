@@ -11,7 +11,7 @@ from ctd_worker.detect.incidents import Incidents
 from ctd_worker.detect.networks import Network
 from ctd_worker.detect.pairs import Pairs, Scope
 from ctd_worker.detect.settings import DetectorSettings
-from ctd_worker.detect.status import Status
+from ctd_worker.detect.status import FactorSizes, Status, View
 from ctd_worker.steps.slab import Slab
 
 _SAMPLES = 10
@@ -27,6 +27,7 @@ class PaperDetector:
 
     def __init__(self, settings: DetectorSettings, state: State | None = None) -> None:
         self._settings = settings
+        self.view_seconds: dict[View, float] = {}
         self._scope = Scope(settings)
         self._incidents = Incidents(settings, state and state["incidents"])
         bounds = model_bounds(settings)
@@ -80,7 +81,9 @@ class PaperDetector:
         }
 
     def status(self) -> Status:
-        return Status.of(self._model, self._unexplained, 0.0, self._incidents.announced())
+        return Status(
+            {"who": FactorSizes.of(self._model)}, self._unexplained, 0.0, self._incidents.announced()
+        )
 
     def _represent(self, label: int) -> bool:
         """Note that a destination has a fiber in R, and tell whether it is its first."""

@@ -17,7 +17,7 @@ from ctd_worker.detect.regulars import Regulars
 from ctd_worker.detect.response import Response
 from ctd_worker.detect.review import Review
 from ctd_worker.detect.settings import DetectorSettings
-from ctd_worker.detect.status import Status
+from ctd_worker.detect.status import FactorSizes, Status, View
 from ctd_worker.detect.targets import YOUNG_SECONDS, Targets
 from ctd_worker.detect.verdict import judge, measure
 from ctd_worker.steps.slab import Slab
@@ -33,6 +33,7 @@ class ResidualDetector:
     def __init__(self, settings: DetectorSettings, state: State | None = None) -> None:
         saved = state or {}
         self._settings = settings
+        self.view_seconds: dict[View, float] = {}
         self._scope = Scope(settings)
         self._clock = Clock(settings, saved.get("clock"))
         self._exchanges = Exchanges(saved.get("exchanges"))
@@ -79,7 +80,12 @@ class ResidualDetector:
 
     def status(self) -> Status:
         incidents = self._incidents.announced()
-        return Status.of(self._crowds.model, self._unexplained, self._clock.warmup_remaining, incidents)
+        return Status(
+            {"who": FactorSizes.of(self._crowds.model)},
+            self._unexplained,
+            self._clock.warmup_remaining,
+            incidents,
+        )
 
     def _gather(self, pairs: Pairs) -> Evidence:
         exchange = self._exchanges.read(pairs)

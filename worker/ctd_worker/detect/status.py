@@ -1,9 +1,15 @@
 """What a detector shows of itself between steps."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from typing import Literal, Self
 
 from ctd_worker.ctd import DynamicCTD
+
+View = Literal["what", "who"]
+VIEWS: tuple[View, ...] = ("what", "who")
+Clock = Callable[[], float]
+"""Seconds. It is handed in only to time the views: no verdict depends on it."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,29 +24,34 @@ class OpenIncident:
 
 
 @dataclass(frozen=True, slots=True)
-class Status:
+class FactorSizes:
+    """The size of one view's decomposition."""
+
     fibers: int
     nonzeros: dict[str, int]
     """By factor: R, U and C; `bytes` likewise."""
     bytes: dict[str, int]
     evictions: int
+
+    @classmethod
+    def of(cls, model: DynamicCTD) -> Self:
+        return cls(len(model.basis), model.nonzeros, model.nbytes, model.basis.evictions)
+
+
+@dataclass(frozen=True, slots=True)
+class Status:
+    views: dict[View, FactorSizes]
+    """The paper's rule has only the view `who`."""
     unexplained: float
-    """The share of the last step's large fibers that lies outside R's span, from 0 to 1."""
+    """The share of the last step's large fibers of sources that lies outside R's span, from 0 to 1."""
     warmup_remaining: float
     """Seconds of traffic."""
     incidents: list[OpenIncident]
 
-    @classmethod
-    def of(
-        cls, model: DynamicCTD, unexplained: float, warmup_remaining: float, incidents: list[OpenIncident]
-    ) -> Self:
-        basis = model.basis
-        return cls(
-            len(basis),
-            model.nonzeros,
-            model.nbytes,
-            basis.evictions,
-            unexplained,
-            warmup_remaining,
-            incidents,
-        )
+    @property
+    def fibers(self) -> int:
+        return self.views["who"].fibers
+
+    @property
+    def evictions(self) -> int:
+        return self.views["who"].evictions

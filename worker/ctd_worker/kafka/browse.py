@@ -6,7 +6,8 @@ from contextlib import closing
 
 from confluent_kafka import KafkaException
 
-from ctd_worker.config.model import Config, KafkaSettings
+from ctd_worker.config.kafka import KafkaSettings
+from ctd_worker.config.model import Config
 from ctd_worker.errors import UserError
 from ctd_worker.flows.records import Flows
 from ctd_worker.kafka.clients import Clients

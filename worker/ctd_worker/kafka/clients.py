@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
 from confluent_kafka.admin import AdminClient
 
-from ctd_worker.config.model import KafkaSettings
+from ctd_worker.config.kafka import KafkaSettings
 from ctd_worker.errors import UserError
 from ctd_worker.kafka.failures import describe
 from ctd_worker.logs import Throttle, log

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from ctd_worker.config.model import KafkaSettings
+from ctd_worker.config.kafka import KafkaSettings
 from ctd_worker.flows.rejects import Reject
 from ctd_worker.kafka.transactions import Outgoing
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from confluent_kafka import KafkaError, KafkaException
 from confluent_kafka.admin import AdminClient, ConfigResource, NewTopic, ResourceType
 
-from ctd_worker.config.model import KafkaSettings
+from ctd_worker.config.kafka import KafkaSettings
 from ctd_worker.errors import UserError
 from ctd_worker.kafka.clients import CALL_TIMEOUT, Clients
 from ctd_worker.kafka.failures import cause_of, describe

@@ -1,0 +1,14 @@
+"""The settings of event time."""
+
+from ctd_worker.config.options.declaration import DURATION, PERIOD, Group, Option
+from ctd_worker.steps.timing import Timing
+
+TIME = Group(
+    "Event time",
+    Timing,
+    (
+        Option("step", PERIOD, "Length of a time step."),
+        Option("lateness", DURATION, "How far a record may trail the others and still count."),
+        Option("idle_timeout", PERIOD, "How long steps wait for a partition with nothing to read."),
+    ),
+)
