@@ -5,8 +5,6 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from ctd_worker.detect.settings import Ceiling
-
 Parser = Callable[[object], Any]
 
 _SECONDS = {"ms": 0.001, "s": 1, "": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
@@ -102,15 +100,9 @@ def exporter_rates(value: object) -> dict[str, float]:
     return rates
 
 
-def ceilings(value: object) -> tuple[Ceiling, ...]:
-    """Entries of the form [NETWORK=]RATE. One with no network covers every address."""
-    limits: dict[str, dict[str, float]] = {}
-    for entry in texts(value):
-        network, _, rate = entry.rpartition("=")
-        match = re.fullmatch(_DECIMAL + r"\s*([kKMGT]?)(pps|bps|bit/s)", rate.strip())
-        if not match:
-            raise ValueError("expected [NETWORK=]RATE, such as 192.0.2.0/24=200kpps or 2Gbps")
-        unit = "pps" if match[3] == "pps" else "bps"
-        for covered in [network.strip()] if network else ["0.0.0.0/0", "::/0"]:
-            limits.setdefault(covered, {})[unit] = float(match[1]) * _MULTIPLES[match[2].lower()]
-    return tuple(Ceiling(network, rates.get("pps"), rates.get("bps")) for network, rates in limits.items())
+def rate(value: object) -> tuple[str, float]:
+    """The unit, `pps` or `bps`, and the number of packets or bits a second."""
+    match = re.fullmatch(_DECIMAL + r"\s*([kKMGT]?)(pps|bps|bit/s)", str(value).strip())
+    if not match:
+        raise ValueError("expected a rate such as 200kpps or 2Gbps")
+    return "pps" if match[3] == "pps" else "bps", float(match[1]) * _MULTIPLES[match[2].lower()]

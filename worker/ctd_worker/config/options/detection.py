@@ -11,7 +11,22 @@ from ctd_worker.config.options.declaration import (
     Option,
     choice,
 )
-from ctd_worker.detect.settings import DetectorSettings
+from ctd_worker.detect.settings import Ceiling, DetectorSettings
+
+
+def ceilings(value: object) -> tuple[Ceiling, ...]:
+    """Entries of the form [NETWORK=]RATE. One with no network covers every address."""
+    limits: dict[str, dict[str, float]] = {}
+    for entry in values.texts(value):
+        network, _, rate = entry.rpartition("=")
+        try:
+            unit, limit = values.rate(rate)
+        except ValueError:
+            raise ValueError("expected [NETWORK=]RATE, such as 192.0.2.0/24=200kpps or 2Gbps") from None
+        for covered in [network.strip()] if network else ["0.0.0.0/0", "::/0"]:
+            limits.setdefault(covered, {})[unit] = limit
+    return tuple(Ceiling(network, rates.get("pps"), rates.get("bps")) for network, rates in limits.items())
+
 
 DETECTION = Group(
     "Detection",
@@ -25,7 +40,7 @@ DETECTION = Group(
         Option("trust", NETWORKS, "Never count or name these sources."),
         Option(
             "ceiling",
-            Kind(values.ceilings, "[CIDR=]RATE", repeats=True),
+            Kind(ceilings, "[CIDR=]RATE", repeats=True),
             "Always report a host above this rate, such as 192.0.2.0/24=200kpps or 2Gbps.",
             field="ceilings",
         ),
