@@ -9,9 +9,9 @@ import json
 import pytest
 
 from ctd_worker.flows import files, limits
+from ctd_worker.flows.framing.text import decode_text
 from ctd_worker.flows.rejects import InputError
 from ctd_worker.flows.settings import InputSettings
-from ctd_worker.flows.text import decode_text
 from tests.support.collectors import FLOW
 from tests.support.decoding import CLIENT, NOON, SERVER, encode, read, rows
 from tests.support.goflow2 import goflow2_protobuf

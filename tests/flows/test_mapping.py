@@ -5,7 +5,7 @@ import tomllib
 
 import pytest
 
-from ctd_worker.flows.mapping import OPTIONS, ROLES
+from ctd_worker.flows.formats.declaration import OPTIONS, ROLES
 from ctd_worker.flows.rejects import REASONS
 from ctd_worker.flows.settings import InputSettings, format_names
 from tests.support.collectors import FLOW, PMACCT

@@ -13,8 +13,8 @@ from ctd_worker.config.model import Config, Monitoring
 from ctd_worker.config.options import GROUPS, Option
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.errors import UserError
+from ctd_worker.flows.framing.text import decode_text
 from ctd_worker.flows.settings import InputSettings
-from ctd_worker.flows.text import decode_text
 from ctd_worker.logs import hide, log, start_logging
 from ctd_worker.steps.timing import Timing
 

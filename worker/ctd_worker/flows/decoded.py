@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctd_worker.flows.diagnose import impostor
-from ctd_worker.flows.fields import Fields
-from ctd_worker.flows.interpret import interpret
-from ctd_worker.flows.reader import Reader, Refusal
+from ctd_worker.flows.meaning.fields import Fields
+from ctd_worker.flows.meaning.interpret import interpret
+from ctd_worker.flows.readers.reader import Reader, Refusal
 from ctd_worker.flows.records import Flows
 from ctd_worker.flows.rejects import Reject
 from ctd_worker.flows.settings import InputSettings

@@ -10,12 +10,12 @@ import numpy as np
 from ctd_worker.flows import limits
 from ctd_worker.flows.decoded import Batch, Decoded, Tally
 from ctd_worker.flows.diagnose import breaks_limits, diagnose, is_binary
-from ctd_worker.flows.json_reader import JsonRecogniser
-from ctd_worker.flows.protobuf_reader import ProtobufReader
-from ctd_worker.flows.reader import Reader, Refusal
+from ctd_worker.flows.framing.containers import Unpacker
+from ctd_worker.flows.readers.json_reader import JsonRecogniser
+from ctd_worker.flows.readers.protobuf_reader import ProtobufReader
+from ctd_worker.flows.readers.reader import Reader, Refusal
+from ctd_worker.flows.readers.table_reader import TableReader, table_for_header, table_for_line
 from ctd_worker.flows.settings import InputSettings
-from ctd_worker.flows.table_reader import TableReader, table_for_header, table_for_line
-from ctd_worker.flows.unpack import Unpacker
 
 __all__ = ["Decoded", "Decoder"]
 

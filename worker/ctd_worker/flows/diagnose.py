@@ -6,8 +6,8 @@ import msgspec
 import numpy as np
 
 from ctd_worker.flows import limits
-from ctd_worker.flows.json_reader import JSON_ERRORS, broken_json
-from ctd_worker.flows.reader import Refusal
+from ctd_worker.flows.readers.json_reader import JSON_ERRORS, broken_json
+from ctd_worker.flows.readers.reader import Refusal
 from ctd_worker.flows.rejects import quote
 
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x1f]")

@@ -13,11 +13,11 @@ from ctd_worker.flows import limits
 from ctd_worker.flows.decoded import Batch, Decoded, Tally
 from ctd_worker.flows.decoder import Decoder
 from ctd_worker.flows.diagnose import diagnose, is_binary, unsupported_encoding
-from ctd_worker.flows.framing import is_document, split_frames, split_lines, split_objects
+from ctd_worker.flows.framing.boundaries import is_document, split_frames, split_lines, split_objects
+from ctd_worker.flows.framing.text import detect_encoding, to_utf8
+from ctd_worker.flows.readers.table_reader import DELIMITERS, TableReader, split_line, table_for_header
 from ctd_worker.flows.rejects import InputError, quote
 from ctd_worker.flows.settings import InputSettings
-from ctd_worker.flows.table_reader import DELIMITERS, TableReader, split_line, table_for_header
-from ctd_worker.flows.text import detect_encoding, to_utf8
 
 _CHUNK_BYTES = 1 << 19
 _HEAD_LINES = 50

@@ -5,7 +5,7 @@ import math
 import msgspec
 
 from ctd_worker.flows.addresses import format_addresses
-from ctd_worker.flows.cells import Floats
+from ctd_worker.flows.readers.cells import Floats
 from ctd_worker.flows.records import Flows
 
 

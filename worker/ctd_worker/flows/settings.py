@@ -9,8 +9,8 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 from ctd_worker.flows import limits
 from ctd_worker.flows.addresses import format_addresses, read_addresses
-from ctd_worker.flows.cells import ABSENT
-from ctd_worker.flows.mapping import USER_FORMAT, Format, known_formats, suggest
+from ctd_worker.flows.formats.declaration import USER_FORMAT, Format, known_formats, suggest
+from ctd_worker.flows.readers.cells import ABSENT
 from ctd_worker.flows.rejects import quote
 
 

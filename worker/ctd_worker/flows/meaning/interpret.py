@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctd_worker.flows import limits
-from ctd_worker.flows.cells import Floats, look_up
-from ctd_worker.flows.fields import Fields
-from ctd_worker.flows.protocols import ICMP, ICMPV6, parse_flags, parse_hex_flags, parse_protocol
+from ctd_worker.flows.meaning.fields import Fields
+from ctd_worker.flows.meaning.protocols import ICMP, ICMPV6, parse_flags, parse_hex_flags, parse_protocol
+from ctd_worker.flows.meaning.times import read_times
+from ctd_worker.flows.readers.cells import Floats, look_up
 from ctd_worker.flows.records import Addresses, Flows
 from ctd_worker.flows.settings import InputSettings
-from ctd_worker.flows.times import read_times
 
 _V5_RATE_MODULUS = 1 << 14
 """NetFlow v5 keeps a mode in the top two bits of its 16-bit sampling word."""

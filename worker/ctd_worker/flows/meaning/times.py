@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from ctd_worker.flows import limits
-from ctd_worker.flows.cells import ABSENT, UNREADABLE, Column, Floats, Mask, numbers, parse_number
-from ctd_worker.flows.fields import Fields
+from ctd_worker.flows.meaning.fields import Fields
+from ctd_worker.flows.readers.cells import ABSENT, UNREADABLE, Column, Floats, Mask, numbers, parse_number
 
 _EPOCH = datetime(1970, 1, 1)  # noqa: DTZ001 (subtracted from zoneless times)
 _LONGEST_DATE = 64

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctd_worker.flows.addresses import read_addresses
-from ctd_worker.flows.cells import (
+from ctd_worker.flows.formats.declaration import Condition, Format
+from ctd_worker.flows.readers.cells import (
     ABSENT,
     BLANKS,
     AddressColumn,
@@ -19,7 +20,6 @@ from ctd_worker.flows.cells import (
     numbers,
     parse_number,
 )
-from ctd_worker.flows.mapping import Condition, Format
 from ctd_worker.flows.rejects import quote
 
 

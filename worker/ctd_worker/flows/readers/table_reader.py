@@ -7,8 +7,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from ctd_worker.flows.mapping import TIME_ROLES, Format
-from ctd_worker.flows.reader import Reading, Refusal
+from ctd_worker.flows.formats.declaration import TIME_ROLES, Format
+from ctd_worker.flows.readers.reader import Reading, Refusal
 
 DELIMITERS = ",;\t| "
 _ZEEK_HEADER = "#fields\t"

@@ -9,7 +9,7 @@ from functools import cache
 from importlib.resources import files
 from typing import Any
 
-from ctd_worker.flows.cells import label
+from ctd_worker.flows.readers.cells import label
 from ctd_worker.flows.rejects import quote
 
 TIME_ROLES = ("ts", "start", "received")

@@ -10,10 +10,10 @@ import msgspec
 
 from ctd_worker.flows import limits
 from ctd_worker.flows.diagnose import is_binary
-from ctd_worker.flows.framing import is_document, split_frames, split_objects
-from ctd_worker.flows.json_reader import JSON_ERRORS
-from ctd_worker.flows.mapping import Format
-from ctd_worker.flows.table_reader import table_for_header, table_for_line
+from ctd_worker.flows.formats.declaration import Format
+from ctd_worker.flows.framing.boundaries import is_document, split_frames, split_objects
+from ctd_worker.flows.readers.json_reader import JSON_ERRORS
+from ctd_worker.flows.readers.table_reader import table_for_header, table_for_line
 
 HEX_DUMP = re.compile(rb"(?:[0-9a-fA-F]{2}){16,}+")
 _ENVELOPE_KEYS = ("value", "payload", "message")

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from ctd_worker.flows import limits
 from ctd_worker.flows.addresses import IPV4_MAPPED, clear_unspecified
-from ctd_worker.flows.cells import ABSENT, AddressColumn, Column, Mask
-from ctd_worker.flows.mapping import TIME_ROLES, Format
-from ctd_worker.flows.reader import Reading, Refusal
+from ctd_worker.flows.formats.declaration import TIME_ROLES, Format
+from ctd_worker.flows.readers.cells import ABSENT, AddressColumn, Column, Mask
+from ctd_worker.flows.readers.reader import Reading, Refusal
 
 Positions = NDArray[np.int64]
 

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
-from ctd_worker.flows.cells import Columns
-from ctd_worker.flows.mapping import Format
+from ctd_worker.flows.formats.declaration import Format
+from ctd_worker.flows.readers.cells import Columns
 
 
 class Refusal(NamedTuple):

@@ -2,7 +2,7 @@
 
 import re
 
-from ctd_worker.flows.cells import parse_number
+from ctd_worker.flows.readers.cells import parse_number
 
 ICMP, ICMPV6 = 1, 58
 

@@ -7,9 +7,9 @@ from typing import Annotated, Any
 import msgspec
 import numpy as np
 
-from ctd_worker.flows.cells import ABSENT, Column, Floats, as_floats
-from ctd_worker.flows.mapping import Format
-from ctd_worker.flows.reader import Reading, Refusal
+from ctd_worker.flows.formats.declaration import Format
+from ctd_worker.flows.readers.cells import ABSENT, Column, Floats, as_floats
+from ctd_worker.flows.readers.reader import Reading, Refusal
 from ctd_worker.flows.rejects import printable
 
 JSON_ERRORS = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)

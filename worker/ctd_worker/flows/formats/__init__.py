@@ -1,0 +1,1 @@
+"""The formats, declared as data."""

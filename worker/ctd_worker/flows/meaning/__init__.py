@@ -1,0 +1,1 @@
+"""Raw cells to flows: what each field means."""

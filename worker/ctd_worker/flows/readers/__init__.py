@@ -1,0 +1,1 @@
+"""Records of one encoding to columns of raw cells."""
