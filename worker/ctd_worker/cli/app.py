@@ -2,27 +2,52 @@
 
 import gc
 import sys
+from importlib import import_module
 from importlib.metadata import version
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from threadpoolctl import threadpool_limits
+from typer.core import TyperCommand, TyperGroup
 
-from ctd_worker.cli.decompose import decompose
-from ctd_worker.cli.demo import demo
 from ctd_worker.cli.help import GroupedHelp
-from ctd_worker.cli.inspect import inspect
-from ctd_worker.cli.replay import replay
-from ctd_worker.cli.run import run
-from ctd_worker.cli.tail import tail
 from ctd_worker.errors import UserError
 from ctd_worker.logs import log, start_logging
 
+COMMANDS = {
+    "run": "Detect attacks in a Kafka topic, and publish them to another.",
+    "replay": "Detect attacks in a file.",
+    "inspect": "Print records as they were understood.",
+    "tail": "Show the detections topic as events arrive.",
+    "demo": "Show the worker finding constructed attacks in generated traffic.",
+    "decompose": "Decompose a tensor with CTD-S.",
+}
+"""Each command's line in `--help`. The command is the function of its name, in the module of its name."""
+
+
+class LazyCommands(TyperGroup):
+    """Imports only the command that is called: numpy, scipy and the Kafka client take seconds to load."""
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        for name, summary in COMMANDS.items():
+            self.add_command(TyperCommand(name, short_help=summary))
+
+    def resolve_command(self, ctx: Any, args: list[str]) -> Any:
+        if (name := args[0]) in COMMANDS:
+            single = typer.Typer(add_completion=False, rich_markup_mode=None)
+            single.command(name, cls=GroupedHelp)(getattr(import_module(f"ctd_worker.cli.{name}"), name))
+            self.add_command(typer.main.get_command(single))
+        return super().resolve_command(ctx, args)
+
+
 app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+    cls=LazyCommands,
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
 )
-for command in (run, replay, inspect, tail, demo, decompose):
-    app.command(cls=GroupedHelp)(command)
 
 
 def _print_version(wanted: bool) -> None:
@@ -31,21 +56,21 @@ def _print_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
-def _describe(
+@app.callback(help="Detect DDoS attacks in flow records, from Kafka or from a file.")
+def _prepare(
     _version: Annotated[
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
-    """Detect DDoS attacks in flow records, from Kafka or from a file."""
+    """Runs once the command is imported, as both limits reach only what is already loaded."""
+    # The matrices are small, so BLAS threads would only spin against the consumer.
+    threadpool_limits(1)
+    gc.freeze()
 
 
 def main() -> None:
     start_logging()
-    # The matrices are small, so BLAS threads would only spin against the consumer.
-    threadpool_limits(1)
     # Messages are allocated by the thousand and form no cycles; collecting after every 700 is wasted work.
-    gc.freeze()
     gc.set_threshold(200_000)
     try:
         app()
