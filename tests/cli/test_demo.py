@@ -17,9 +17,11 @@ SUCCESS = "Found 4 of 4 constructed attacks, with 0 false alarms."
 SCENARIO = Scenario()
 
 
-def test_it_finds_its_attacks_on_the_embedded_cluster(ctd_worker):
-    process = ctd_worker("demo", env={"CTD_KAFKA_SECURITY_PROTOCOL": "SSL"})
+def test_it_finds_its_attacks_on_the_embedded_cluster_whatever_the_variables_name(ctd_worker):
+    production = {"CTD_BOOTSTRAP_SERVERS": f"127.0.0.1:{free_port()}", "CTD_KAFKA_SECURITY_PROTOCOL": "SSL"}
+    process = ctd_worker("demo", env=production)
     assert process.wait() == 0
+    assert "An embedded Kafka cluster is at" in process.stdout
     assert SUCCESS in process.stdout
     assert process.stdout.count(" START ") == process.stdout.count(" END ") == 4
     assert not process.log
@@ -39,8 +41,8 @@ def test_it_runs_twice_on_the_same_named_topics(ctd_worker, kafka):
 
 def test_it_keeps_going_on_temporary_topics_until_interrupted(ctd_worker, kafka):
     production, port = create_topic(kafka), free_port()
-    environment = {"CTD_BOOTSTRAP_SERVERS": kafka, "CTD_INPUT_TOPIC": production}
-    process = ctd_worker("demo", "--keep-going", "--metrics-port", port, env=environment)
+    flags = ("--bootstrap-servers", kafka, "--keep-going", "--metrics-port", port)
+    process = ctd_worker("demo", *flags, env={"CTD_INPUT_TOPIC": production})
     process.wait_for(lambda: f"START  {SCENARIO.attacks[0].target}" in process.stdout)
     process.wait_for(lambda: scrape(port).value("ctd_factor_fibers"))
     [group] = {word.removesuffix("-flows") for word in process.stdout.split() if word.endswith("-flows")}

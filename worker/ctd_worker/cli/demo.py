@@ -20,7 +20,6 @@ from ctd_worker.cli.signals import stop_on_signal
 from ctd_worker.cli.tail import read_events
 from ctd_worker.config.load import load_config
 from ctd_worker.config.model import Config
-from ctd_worker.config.options import BROKERS
 from ctd_worker.demo.cluster import INPUT_PARTITIONS, Cluster, embedded_cluster
 from ctd_worker.demo.feed import feed, when_due
 from ctd_worker.demo.outcome import delay, incident_for, rightly_named
@@ -38,20 +37,18 @@ from ctd_worker.report.incidents import gather
 _TRAFFIC_TOPIC = "ctd-demo-flows"
 
 
-def _kafka(text: str, metavar: str = "TOPIC", variable: str | None = None) -> typer.models.OptionInfo:
-    option: typer.models.OptionInfo = typer.Option(
-        metavar=metavar, help=text, envvar=variable, rich_help_panel="Kafka"
-    )
+def _kafka(text: str, metavar: str = "TOPIC") -> typer.models.OptionInfo:
+    option: typer.models.OptionInfo = typer.Option(metavar=metavar, help=text, rich_help_panel="Kafka")
     return option
 
 
-# Topics are taken from flags alone. Beside a production worker, its variables and its config file name the
-# real topics, where made-up attacks would page someone.
+# The cluster and the topics are taken from flags alone. Beside a production worker, its variables and its
+# config file name the real ones, where made-up attacks would page someone.
 @with_settings(client=True)
 def demo(
     given: Config,
     bootstrap_servers: Annotated[
-        str | None, _kafka("A real cluster, in place of the embedded one.", "HOST:PORT", BROKERS.variable)
+        str | None, _kafka("A real cluster, in place of the embedded one.", "HOST:PORT")
     ] = None,
     input_topic: Annotated[str | None, _kafka("Write flows here, not to a temporary topic.")] = None,
     output_topic: Annotated[str | None, _kafka("Publish detections here, not to a temporary topic.")] = None,
