@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ctd_worker.ctd import DynamicCTD, ctd_s
-from scripts.paper.measure import figure, medians, print_table, timed
+from scripts.paper.measure import by_field, print_table, spread, timed
 
 RERUNS = 10
 """CTD-S is timed at this many evenly spaced steps; its cost changes slowly."""
@@ -28,13 +28,13 @@ def race(tensor, samples, seed):
     steps = tensor.shape[-1]
     history = int(0.8 * steps)
     model = DynamicCTD(
-        max(1, samples // 100), seed=seed, start=ctd_s(_until(tensor, history), samples, seed=seed)
+        max(1, samples // 100), seed=seed, start=ctd_s(until(tensor, history), samples, seed=seed)
     )
     updates, reruns = [], []
     # The two take turns, so that a change in the machine's load meets both.
     for stretch in np.array_split(np.arange(history, steps), min(RERUNS, steps - history)):
-        updates += [timed(model.update, slab)[1] for slab in [_slab(tensor, step) for step in stretch]]
-        static, seconds = timed(ctd_s, _until(tensor, stretch[-1] + 1), samples, seed=seed)
+        updates += [timed(model.update, slab)[1] for slab in [slab_at(tensor, step) for step in stretch]]
+        static, seconds = timed(ctd_s, until(tensor, stretch[-1] + 1), samples, seed=seed)
         reruns.append(seconds)
     dynamic, read_seconds = timed(model.decomposition)
     return Race(
@@ -50,40 +50,46 @@ def race(tensor, samples, seed):
 
 
 def compare_with_rerunning(tensors, samples, repeats):
-    rows = [["**The paper**", "", "2–3×", "", "", ""]]
-    for name, tensor in tensors.items():
-        result = medians([race(tensor, samples, seed) for seed in range(repeats)])
-        rows.append(
+    races = {
+        name: by_field([race(tensor, samples, seed) for seed in range(repeats)])
+        for name, tensor in tensors.items()
+    }
+    print_table(
+        f"Error and memory after the last step, with s = {samples}:",
+        ["Tensor", "CTD-D's error", "CTD-S's error", "CTD-D's memory", "CTD-S's memory"],
+        [
             [
                 name,
-                f"{figure(1000 * result.update_seconds)} / {figure(1000 * result.rerun_seconds)}",
-                f"{figure(result.speedup)}×",
-                f"{figure(result.dynamic_error)} / {figure(result.static_error)}",
-                f"{figure(result.dynamic_memory)} / {figure(result.static_memory)}",
-                figure(1000 * result.read_seconds),
+                *map(
+                    spread, (runs.dynamic_error, runs.static_error, runs.dynamic_memory, runs.static_memory)
+                ),
             ]
-        )
-    print_table(
-        f"CTD-D / CTD-S rerun, with s = {samples}:",
-        [
-            "Tensor",
-            "Milliseconds a step",
-            "Speed-up",
-            "Final error",
-            "Final memory usage",
-            "Reading C out, ms",
+            for name, runs in races.items()
         ],
-        rows,
+    )
+    print_table(
+        "The time of a step:",
+        ["Tensor", "CTD-D, ms", "CTD-S, ms", "Speed-up (the paper: 2–3)", "Reading C out, ms"],
+        [
+            [
+                name,
+                spread(runs.update_seconds, 1000),
+                spread(runs.rerun_seconds, 1000),
+                spread(runs.speedup),
+                spread(runs.read_seconds, 1000),
+            ]
+            for name, runs in races.items()
+        ],
     )
 
 
-def _until(tensor, steps):
+def until(tensor, steps):
     kept = tensor.coords[-1] < steps
     coords = tuple(axis[kept] for axis in tensor.coords)
     return sparse.coo_array((tensor.data[kept], coords), shape=(*tensor.shape[:-1], steps))
 
 
-def _slab(tensor, step):
+def slab_at(tensor, step):
     kept = tensor.coords[-1] == step
     coords = tuple(axis[kept] for axis in tensor.coords[:-1])
     return sparse.coo_array((tensor.data[kept], coords), shape=tensor.shape[:-1])

@@ -3,6 +3,7 @@
 import numpy as np
 from hypothesis import settings
 from hypothesis import strategies as st
+from scipy import sparse
 
 quick = settings(derandomize=True, deadline=None, database=None, max_examples=40)
 seeds = st.integers(0, 2**32)
@@ -66,6 +67,16 @@ def assert_real_fibers(result, tensor):
 
 def squared_error(X, approximation):
     return ((X - approximation) ** 2).sum() / ((X**2).sum() or 1.0)
+
+
+def measured(result, tensor):
+    """A decomposition's relative error, multiplied out densely, and the largest entry of URᵀR − I."""
+    assert result.mode == 0
+    R = result.R.toarray()
+    X, C = (sparse.coo_array(each).reshape((each.shape[0], -1)).tocsc() for each in (tensor, result.C))
+    filled = np.flatnonzero(np.diff(X.indptr) + np.diff(C.indptr))
+    error = squared_error(X[:, filled].toarray(), R @ (result.U @ C[:, filled].toarray()))
+    return error, np.abs(result.U @ (R.T @ R) - np.eye(len(result.U))).max(initial=0.0)
 
 
 def inverse_error(basis):

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from ctd_worker.ctd.arguments import positions_among, reading_state, real_number
 from ctd_worker.ctd.arrays import Floats, Ints, Mask, Positions, State
 from ctd_worker.ctd.bounds import UNBOUNDED, Bounds
 from ctd_worker.ctd.fibers import Fibers
@@ -30,15 +31,21 @@ class Offer:
 class Basis:
     """Linearly independent fibers R, in order of admission, and U = (RᵀR)⁻¹.
 
-    A fiber x is admitted if ‖x − RURᵀx‖ > ε‖x‖. Under a cap, a column's usefulness is the squared
-    error that the offered fibers would have had without it, fading by `Bounds.half_life`.
+    A fiber x is admitted if ‖x − RURᵀx‖ > ε‖x‖. Where float64 could not hold the U that results, x is
+    refused if its residual is under 1%, and otherwise replaces a column that it makes redundant.
 
-    Memory is O(nnz(R) + k²). Trying a fiber costs O(k²), and a call that changes R O(nnz(R)) more.
+    Under a cap, a column's usefulness is the squared error that the offered fibers would have had without
+    it, fading by `Bounds.half_life`.
+
+    Memory is O(nnz(R) + k²). Trying a fiber costs O(k²), and a call that changes R O(nnz(R)) more, or
+    O(k³) where nearly dependent columns make it rebuild U.
     """
 
     def __init__(self, epsilon: float = DEFAULT_EPSILON, bounds: Bounds = UNBOUNDED) -> None:
-        if not 0 <= epsilon < 1:
+        if not 0 <= real_number("epsilon", epsilon) < 1:
             raise ValueError(f"epsilon must be at least 0 and below 1, not {epsilon}")
+        if not isinstance(bounds, Bounds):
+            raise ValueError(f"bounds must be a Bounds, not {bounds!r}")
         self.epsilon = float(epsilon)
         self.bounds = bounds
         self.labels: Ints = np.empty((0, 0), np.int64)
@@ -79,25 +86,29 @@ class Basis:
 
     def products(self, fibers: Fibers) -> Fibers:
         """Rᵀx for each fiber x, kept sparse: the fibers of C."""
-        return self._matrix.products(fibers)
+        return self._matrix.products(_checked(fibers))
 
     def project(self, fibers: Fibers) -> Projection:
-        return Projection(fibers, self._matrix, self._inverse)
+        return Projection(_checked(fibers), self._matrix, self._inverse)
 
     def credit(self, projection: Projection) -> None:
         """Count fibers that were projected onto the present R, but not offered, towards usefulness."""
+        if projection.coefficients.shape[1] != len(self):
+            raise ValueError(
+                f"this projection is onto {projection.coefficients.shape[1]} columns, R has {len(self)}"
+            )
         self._usefulness = (
             self._usefulness + (projection.coefficients**2).sum(axis=0) / self._inverse.diagonal()
         )
 
     def offer(self, fibers: Fibers) -> Offer:
         """Admit, in order, each fiber that R does not explain, and evict what then exceeds the bounds."""
+        projection = self.project(fibers)
         if len(self) and fibers.labels.shape[1] != self.labels.shape[1]:
             raise ValueError(
                 f"these fibers have {fibers.labels.shape[1]} indices, R's {self.labels.shape[1]}"
             )
         self._usefulness = self._usefulness * 0.5 ** (1 / self.bounds.half_life)
-        projection = self.project(fibers)
         self.credit(projection)
         # A squared residual well below zero means that rounding has swamped it, so it needs a closer look.
         hopeful = np.abs(projection._squared_residuals) > self.epsilon**2 * fibers.squared_norms
@@ -106,37 +117,44 @@ class Basis:
         candidates = hopeful.nonzero()[0][: 0 if self.bounds.max_fibers == 0 else None]
         if not len(candidates):
             return Offer(candidates, np.empty((0, len(self))))
-        first_id = self._next_id
-        for start in range(0, len(candidates), _BATCH):
+        first_id, earlier_ids = self._next_id, self.ids
+        while (start := self._next_id - first_id) < len(candidates):
             chosen = candidates[start : start + _BATCH]
             batch = fibers if len(chosen) == len(fibers) else fibers.take(chosen)
-            products = self.products(batch).to_dense(len(self)) if start else projection.products[chosen]
+            changed = self.ids is not earlier_ids
+            products = self.products(batch).to_dense(len(self)) if changed else projection.products[chosen]
             self._try_batch(batch, products, first_id)
         admitted = candidates[self.ids[self.ids >= first_id] - first_id]
         return Offer(admitted, projection.coefficients[admitted])
 
     def evict(self, positions: Positions) -> None:
         """Remove these columns of R, by a rank-one downdate of U for each."""
-        kept = np.ones(len(self), bool)
-        kept[np.asarray(positions, np.int64)] = False
-        if not kept.all():
-            self._keep(kept)
+        if len(gone := positions_among("positions", positions, len(self))):
+            kept = np.ones(len(self), bool)
+            kept[gone] = False
+            self._keep(kept, shed=True)
 
     def _try_batch(self, fibers: Fibers, products: Floats, first_id: int) -> None:
+        """Try these fibers, or only the first few. Each one tried uses up a serial number."""
         offered = RowMatrix.of(fibers)
-        deltas = self._inverse.admit(products, offered.products(fibers).to_dense(len(fibers)), self.epsilon)
-        admitted = deltas > 0
-        ids = self._next_id + admitted.nonzero()[0]
-        self._next_id += len(fibers)
-        if not len(ids):
-            return
-        self._matrix = self._matrix.join(offered if len(ids) == len(fibers) else offered.select(admitted))
-        labels = fibers.labels[admitted]
-        self.labels = np.concatenate([self.labels, labels]) if len(self) else labels
-        self.ids = np.concatenate([self.ids, ids])
-        self._usefulness = np.concatenate([self._usefulness, deltas[admitted]])
-        if self.bounds.caps_basis:
-            self._keep(self._within_bounds(first_id))
+        among = offered.products(fibers).to_dense(len(fibers))
+        deltas, obstacle = self._inverse.admit(products, among, self.epsilon)
+        admitted = deltas.nonzero()[0]
+        if len(admitted):
+            if len(admitted) < len(fibers):
+                chosen = np.zeros(len(fibers), bool)
+                chosen[admitted] = True
+                offered = offered.select(chosen)
+            labels = fibers.labels.take(admitted, axis=0)
+            self._matrix = self._matrix.join(offered)
+            self.labels = np.concatenate([self.labels, labels]) if len(self) else labels
+            self.ids = np.concatenate([self.ids, self._next_id + admitted])
+            self._usefulness = np.concatenate([self._usefulness, deltas[admitted]])
+        self._next_id += len(deltas)
+        if obstacle is not None:
+            self._keep(np.arange(len(self)) != obstacle, shed=self.bounds.caps_basis)
+        if len(admitted) and (self.bounds.caps_basis or self._inverse.is_worn):
+            self._keep(self._within_bounds(first_id), shed=self.bounds.caps_basis)
 
     def _within_bounds(self, first_id: int) -> Mask:
         """The columns that may stay. Those from `first_id` on have just been admitted."""
@@ -152,11 +170,11 @@ class Basis:
             kept[worst_first[: len(self) - max_fibers]] = False
         return kept
 
-    def _keep(self, kept: Mask) -> None:
-        """Evict the columns that are not marked, and repair U."""
-        if not kept.all():
+    def _keep(self, kept: Mask, *, shed: bool) -> None:
+        """Evict the columns that are not marked, and repair U, which with `shed` may evict more."""
+        if np.count_nonzero(kept) < len(kept):
             self._inverse.keep(kept)
-        if (rebuilt := self._inverse.repair()) is not None:
+        if self._inverse.is_worn and (rebuilt := self._inverse.repair(shed=shed)) is not None:
             kept[kept.nonzero()] = rebuilt
         if evicted := len(self) - int(np.count_nonzero(kept)):
             self.evictions += evicted
@@ -183,11 +201,20 @@ class Basis:
     @classmethod
     def from_state(cls, state: State, **changes: Any) -> Self:
         """A basis that goes on bit for bit. `changes` replace arguments of the constructor."""
-        basis = cls(**{"epsilon": state["epsilon"], "bounds": Bounds(**state["bounds"]), **changes})
-        columns = Fibers(**state["R"])
-        basis._matrix, basis.labels, basis.ids = RowMatrix.of(columns), columns.labels, state["ids"]
-        basis._inverse = GramInverse.from_state(state["inverse"])
-        basis._usefulness, basis._next_id = state["usefulness"], state["next_id"]
-        basis.evictions = state["evictions"]
-        basis.evict(np.flatnonzero(~basis._within_bounds(basis._next_id)))
+        with reading_state():
+            basis = cls(**{"epsilon": state["epsilon"], "bounds": Bounds(**state["bounds"]), **changes})
+            columns = Fibers(**state["R"])
+            basis._matrix, basis.labels, basis.ids = RowMatrix.of(columns), columns.labels, state["ids"]
+            basis._inverse = GramInverse.from_state(state["inverse"])
+            basis._usefulness, basis._next_id = state["usefulness"], state["next_id"]
+            basis.evictions = state["evictions"]
+        # Under the same bounds this changes only a state of release 0.1.0, whose U may be unchecked.
+        kept = basis._within_bounds(basis._next_id)
+        basis._keep(kept, shed=not kept.all() or basis._inverse.is_overstrained)
         return basis
+
+
+def _checked(fibers: Fibers) -> Fibers:
+    if not isinstance(fibers, Fibers):
+        raise ValueError(f"fibers must be Fibers, as from Fibers.unfold, not {type(fibers).__name__}")
+    return fibers

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from ctd_worker.ctd.arguments import real_number, whole_number
+
 
 @dataclass(frozen=True, kw_only=True)
 class Bounds:
@@ -19,11 +21,13 @@ class Bounds:
     """Updates after which the traffic that a fiber explained counts half towards keeping it."""
 
     def __post_init__(self) -> None:
-        for name in ("max_fibers", "max_nonzeros", "window", "core_fibers"):
-            value = getattr(self, name)
-            if value is not None and value < 0:
+        for name in ("max_fibers", "core_fibers"):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, whole_number(name, value))
+        for name in ("max_nonzeros", "window"):
+            if (value := getattr(self, name)) is not None and not real_number(name, value) >= 0:
                 raise ValueError(f"{name} must be 0 or more, not {value}")
-        if not self.half_life > 0:
+        if not real_number("half_life", self.half_life) > 0:
             raise ValueError(f"half_life must be above 0, not {self.half_life}")
 
     @property

@@ -12,7 +12,7 @@ from ctd_worker.ctd.fibers import Fibers
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class CoreBlock:
     """What one update adds to C: the right column and the lower left of line 18 of Algorithm 2."""
 
     products: Fibers
@@ -38,11 +38,11 @@ class Core:
 
     def __init__(self, window: int | None) -> None:
         self._window = window
-        self._blocks: deque[Block] = deque()
+        self._blocks: deque[CoreBlock] = deque()
         self.nonzeros = 0
         self.nbytes = 0
 
-    def append(self, block: Block) -> None:
+    def append(self, block: CoreBlock) -> None:
         self._blocks.append(block)
         self.nonzeros += block.nonzeros
         self.nbytes += block.nbytes
@@ -88,7 +88,7 @@ class Core:
 
     def restore(self, state: list[State]) -> None:
         for block in state:
-            self.append(Block(**{**block, "products": Fibers(**block["products"])}))
+            self.append(CoreBlock(**{**block, "products": Fibers(**block["products"])}))
 
 
 def _selection(ids: Ints, among: Ints) -> Sparse:

@@ -6,10 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from ctd_worker.ctd.arguments import positions_among, reading_state, whole_number
 from ctd_worker.ctd.arrays import Ints, Positions, Sparse, State
 from ctd_worker.ctd.basis import DEFAULT_EPSILON, Basis
 from ctd_worker.ctd.bounds import UNBOUNDED, Bounds
-from ctd_worker.ctd.core import Block, Core
+from ctd_worker.ctd.core import Core, CoreBlock
 from ctd_worker.ctd.decomposition import Decomposition
 from ctd_worker.ctd.fibers import Fibers, as_tensor
 from ctd_worker.ctd.sampling import sample_distinct
@@ -26,7 +27,6 @@ class DynamicCTD:
     def __init__(
         self,
         samples: int,
-        *,
         mode: int | None = None,
         epsilon: float = DEFAULT_EPSILON,
         bounds: Bounds = UNBOUNDED,
@@ -37,18 +37,18 @@ class DynamicCTD:
 
         `start` is a decomposition of the history, whose last mode is time.
         """
-        if samples < 0 or seed < 0:
-            raise ValueError(f"samples and seed must be 0 or more, not {samples} and {seed}")
-        self._samples = samples
-        self._seed = seed
-        self._mode = mode or 0
-        self._rng = np.random.default_rng(seed)
+        self._samples = whole_number("samples", samples)
+        self._seed = whole_number("seed", seed)
+        self._mode = 0 if mode is None else whole_number("mode", mode)
+        self._rng = np.random.default_rng(self._seed)
         self._next_step = 0
         self._slab_shape: list[int] = []
-        self._core = Core(bounds.window)
         self.basis = Basis(epsilon, bounds)
         """R and U. The last of a column's labels is its step."""
+        self._core = Core(bounds.window)
         if start is not None:
+            if not isinstance(start, Decomposition):
+                raise ValueError(f"start must be a Decomposition, not {type(start).__name__}")
             if start.mode == len(start.shape) - 1:
                 raise ValueError("start was decomposed along its last mode, which must be time")
             if mode not in (None, start.mode):
@@ -56,7 +56,9 @@ class DynamicCTD:
             self._mode = start.mode
             *self._slab_shape, self._next_step = start.shape
             self.basis = Basis.from_state(start._basis.to_state(), epsilon=epsilon, bounds=bounds)
-            self._core.append(Block(start._core, start._basis.ids, np.empty((0, 0)), np.empty(0, np.int64)))
+            self._core.append(
+                CoreBlock(start._core, start._basis.ids, np.empty((0, 0)), np.empty(0, np.int64))
+            )
 
     @property
     def nonzeros(self) -> dict[str, int]:
@@ -82,7 +84,7 @@ class DynamicCTD:
         as is the result: the fibers that are now the last columns of R.
         """
         fibers, shape = self._unfold(slab)
-        step = self._next_step if step is None else step
+        step = self._next_step if step is None else whole_number("step", step, None)
         chosen = self._choose(fibers, examine, withhold)
         labels = np.column_stack([fibers.labels, np.full(len(fibers), step, np.int64)])
         fibers = Fibers(fibers.indptr, fibers.rows, fibers.values, labels)
@@ -94,10 +96,10 @@ class DynamicCTD:
             if bounds.core_fibers is not None and len(fibers) > bounds.core_fibers:
                 fibers = fibers.take(fibers.heaviest(bounds.core_fibers))
             self._core.append(
-                Block(self.basis.products(fibers), self.basis.ids, offer.coefficients, earlier_ids)
+                CoreBlock(self.basis.products(fibers), self.basis.ids, offer.coefficients, earlier_ids)
             )
         self._slab_shape = shape
-        self._next_step = int(step) + 1
+        self._next_step = step + 1
         return chosen[offer.admitted]
 
     def decomposition(self) -> Decomposition:
@@ -110,6 +112,8 @@ class DynamicCTD:
     def _unfold(self, slab: Fibers | Sparse) -> tuple[Fibers, list[int]]:
         """The slab's fibers, and the least shape that holds this slab and all before it."""
         if isinstance(slab, Fibers):
+            if self._mode > slab.labels.shape[1]:
+                raise ValueError(f"mode is {self._mode}, but this slab has {slab.labels.shape[1] + 1} modes")
             shape = [last + 1 for last in slab.labels.max(axis=0, initial=-1).tolist()]
             shape.insert(self._mode, int(slab.rows.max(initial=-1)) + 1)
             shape = [min(size, 2**63 - 1) for size in shape]
@@ -122,10 +126,8 @@ class DynamicCTD:
 
     def _choose(self, fibers: Fibers, examine: Positions, withhold: Positions) -> Ints:
         weights = fibers.squared_norms.copy()
-        weights[np.asarray(withhold, np.int64)] = 0.0
-        wanted = np.asarray(examine, np.int64)
-        if wanted.min(initial=0) < 0:
-            raise IndexError("examine holds a negative position")
+        weights[positions_among("withhold", withhold, len(fibers))] = 0.0
+        wanted = positions_among("examine", examine, len(fibers), from_end=False)
         chosen = wanted[weights[wanted] > 0].tolist()
         chosen += sample_distinct(weights, self._samples, self._rng)
         return np.array(list(dict.fromkeys(chosen)), np.int64)
@@ -145,12 +147,13 @@ class DynamicCTD:
     def from_state(cls, state: State, **changes: Any) -> Self:
         """A model that goes on bit for bit. `changes` may replace samples, seed, epsilon and bounds."""
         of_basis = {name: changes.pop(name) for name in ("epsilon", "bounds") if name in changes}
-        basis = Basis.from_state(state["basis"], **of_basis)
-        model = cls(**{**state["arguments"], **changes}, bounds=basis.bounds)
-        model.basis = basis
-        if model._seed == state["arguments"]["seed"]:
-            model._rng.bit_generator.state = json.loads(state["rng"])
-        model._next_step = state["next_step"]
-        model._slab_shape = list(state["slab_shape"])
-        model._core.restore(state["core"])
+        with reading_state():
+            basis = Basis.from_state(state["basis"], **of_basis)
+            model = cls(**{**state["arguments"], **changes}, bounds=basis.bounds)
+            model.basis = basis
+            if model._seed == state["arguments"]["seed"]:
+                model._rng.bit_generator.state = json.loads(state["rng"])
+            model._next_step = state["next_step"]
+            model._slab_shape = list(state["slab_shape"])
+            model._core.restore(state["core"])
         return model

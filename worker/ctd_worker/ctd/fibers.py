@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
+from ctd_worker.ctd.arguments import whole_number
 from ctd_worker.ctd.arrays import Floats, Ints, Positions, Sparse, State, gather_runs, offsets, run_starts
 
 _SMALLEST, _LARGEST = 1e-70, 1e70  # CCᵀ holds sums of fourth powers, which must fit float64
@@ -31,8 +32,8 @@ class Fibers:
     @classmethod
     def unfold(cls, tensor: Sparse, mode: int = 0) -> Self:
         """The non-empty fibers along one mode of a sparse or dense array. Repeated entries add up."""
-        tensor = as_tensor(tensor)
-        if not 0 <= mode < tensor.ndim:
+        tensor, mode = as_tensor(tensor), whole_number("mode", mode)
+        if mode >= tensor.ndim:
             raise ValueError(f"mode must be from 0 to {tensor.ndim - 1} for this tensor, not {mode}")
         axes = (mode, *range(mode), *range(mode + 1, tensor.ndim))
         # numpy sorts keys of up to 16 bits by radix, several times faster.
@@ -110,7 +111,11 @@ class Fibers:
 def as_tensor(tensor: Sparse) -> Sparse:
     """Any sparse or dense real array as a COO array."""
     if not isinstance(tensor, sparse.coo_array):
-        tensor = sparse.coo_array(tensor if sparse.issparse(tensor) else np.asarray(tensor))
+        if not sparse.issparse(tensor):
+            tensor = np.asarray(tensor)
+            if not tensor.ndim or tensor.dtype.kind not in "biufc":
+                raise ValueError("the tensor must be an array of numbers")
+        tensor = sparse.coo_array(tensor)
     if tensor.dtype.kind == "c":
         raise ValueError("the tensor must be real, not complex")
     return tensor
