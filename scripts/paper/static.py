@@ -5,7 +5,7 @@ from typing import NamedTuple
 from matplotlib.figure import Figure
 
 from ctd_worker.ctd import ctd_s
-from scripts.paper.measure import figure, medians, print_table, timed
+from scripts.paper.measure import by_field, figure, medians, print_table, spread, timed
 from scripts.paper.tensor_cur import tensor_cur
 
 SIZES = (1, 2, 5, 10, 20, 50, 100, 200, 500)
@@ -21,12 +21,14 @@ class Point(NamedTuple):
 
 
 def sweep(method, tensor, most_samples, repeats):
+    """For each sample size, a point for each seed."""
+
     def run(samples, seed):
         result, seconds = timed(method, tensor, samples, seed=seed)
         return Point(samples, result.relative_error(tensor), seconds, result.memory_usage(tensor))
 
     sizes = [size for size in SIZES if size < most_samples] + [most_samples]
-    return [medians([run(size, seed) for seed in range(repeats)]) for size in sizes]
+    return [[run(size, seed) for seed in range(repeats)] for size in sizes]
 
 
 def advantages(ctd, cur):
@@ -50,25 +52,27 @@ def advantages(ctd, cur):
 
 
 def compare_with_tensor_cur(tensors, samples, repeats, plot_path):
-    curves = {
+    sweeps = {
         name: [sweep(method, tensor, samples, repeats) for method in (ctd_s, tensor_cur)]
         for name, tensor in tensors.items()
     }
+    largest = {name: [by_field(sizes[-1]) for sizes in pair] for name, pair in sweeps.items()}
+    curves = {name: [list(map(medians, sizes)) for sizes in pair] for name, pair in sweeps.items()}
     print_table(
-        f"CTD-S / tensor-CUR, both with s = {samples}:",
-        ["Tensor", "Relative error", "Milliseconds", "Memory usage"],
+        f"Error and memory, with s = {samples}:",
+        ["Tensor", "CTD-S's error", "Tensor-CUR's error", "CTD-S's memory", "Tensor-CUR's memory"],
         [
-            [
-                name,
-                f"{figure(ctd.error)} / {figure(cur.error)}",
-                f"{figure(1000 * ctd.seconds)} / {figure(1000 * cur.seconds)}",
-                f"{figure(ctd.memory)} / {figure(cur.memory)}",
-            ]
-            for name, ((*_, ctd), (*_, cur)) in curves.items()
+            [name, *map(spread, (ctd.error, cur.error, ctd.memory, cur.memory))]
+            for name, (ctd, cur) in largest.items()
         ],
     )
     print_table(
-        "CTD-S's advantage:",
+        f"Time, with s = {samples}:",
+        ["Tensor", "CTD-S, ms", "Tensor-CUR, ms"],
+        [[name, *(spread(runs.seconds, 1000) for runs in pair)] for name, pair in largest.items()],
+    )
+    print_table(
+        "CTD-S's advantage, from the medians:",
         [
             "Tensor",
             "Tensor-CUR's s",

@@ -4,6 +4,7 @@ from scipy import sparse
 
 from scripts.paper import attacks
 from scripts.paper.__main__ import main
+from scripts.paper.measure import spread
 from scripts.paper.static import Point, advantages
 from scripts.paper.tensor_cur import tensor_cur, unfold
 from tests.support.dense_ctd import squared_error
@@ -17,7 +18,7 @@ def test_prints_every_table_and_draws_the_plot(tmp_path, capsys):
     plot = tmp_path / "plots" / "sweep.png"
     main([str(tmp_path), "--samples=5", "--repeats=1", "--traffic=made", f"--plot={plot}"])
     lines = capsys.readouterr().out.splitlines()
-    assert sum(line.startswith("| made |") for line in lines) == 3
+    assert sum(line.startswith("| made |") for line in lines) == 5
     heaviest_single_attack = next(line for line in lines if line.startswith("| 1 |")).split("|")[-2]
     assert "(1.00, " in heaviest_single_attack  # its recall
     assert plot.read_bytes().startswith(b"\x89PNG")
@@ -36,6 +37,11 @@ def test_the_baseline_is_not_charged_for_samples_that_gain_it_nothing():
     cur = [Point(10, 0.9, 1, 1), Point(100, 0.5, 4, 10), Point(1000, 0.49, 400, 1000)]
     ctd = [Point(10, 0.4, 2, 2), Point(100, 0.1, 3, 3), Point(1000, 0.0, 5, 4)]
     assert advantages(ctd, cur) == ["100", "5×", "2×", "5×"]
+
+
+def test_a_figure_shows_its_range_so_that_no_bad_seed_hides():
+    assert spread([0.00002, 0.19, 0.0003]) == "0.0003 (0.00002–0.19)"
+    assert spread([1.5, 1.5], 1000) == "1,500"
 
 
 def test_scores_are_pooled_over_trials():
