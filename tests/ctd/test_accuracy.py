@@ -42,9 +42,13 @@ def assert_true_and_small(result, tensor):
     assert drift < 1e-3
 
 
-@pytest.mark.parametrize("family", [noisy_copies, powers, chains_and_strangers])
 @quick
-@given(st.integers(8, 40), st.sampled_from([1e-2, 1e-3, 1e-4, 1e-5, 1e-6]), seeds)
+@given(
+    st.sampled_from([noisy_copies, powers, chains_and_strangers]),
+    st.integers(8, 40),
+    st.sampled_from([1e-2, 1e-3, 1e-4, 1e-5, 1e-6]),
+    seeds,
+)
 def test_both_algorithms_on_nearly_dependent_fibers(family, height, gap, seed):
     rng = np.random.default_rng(seed)
     X = family(rng, height, gap) * rng.uniform(1, 5, WIDTH * STEPS)
