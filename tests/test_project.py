@@ -12,7 +12,7 @@ PACKAGE = ROOT / "worker" / "ctd_worker"
 LAYERS = [
     *("errors", "stored", "ctd", "flows", "steps", "detect"),
     *("logs", "config", "metrics", "health", "input_watch", "pipeline"),
-    *("kafka", "report", "demo", "cli"),
+    *("kafka", "report", "respond", "demo", "cli"),
 ]
 CORE = ("ctd", "flows", "steps", "detect")
 

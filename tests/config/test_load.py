@@ -51,6 +51,14 @@ def test_lists_and_ceilings(load):
     )
 
 
+def test_respond_shares_the_workers_file_and_keeps_its_urls_secret(load):
+    urls = "http://127.0.0.1/s3cret?tags=a,b, https://127.0.0.1/second"
+    config = load('protect = ["192.0.2.0/24"]\nmin_sources = 5\nmax_age = "1h"', {"CTD_WEBHOOK": urls})
+    assert config.respond.webhooks == ("http://127.0.0.1/s3cret?tags=a,b", "https://127.0.0.1/second")
+    assert (config.respond.protect, config.respond.max_age) == (("192.0.2.0/24",), 3600)
+    assert "s3cret" not in repr(config)
+
+
 def test_own_topics_are_named_after_the_group(load):
     kafka = load(group="edge").kafka
     assert (kafka.state_topic, kafka.dead_letter_topic) == ("edge-state", "edge-dead-letters")
@@ -100,6 +108,12 @@ def test_a_file_saved_on_windows_reads_the_same(load, encoding):
         ({"timezone": "Mars/Olympus"}, "Mars/Olympus"),
         ({"input_topic": "a", "output_topic": "a"}, "two uses"),
         ({"client": ["hunter2"]}, "^-X takes key=value, and one has no equals sign$"),
+        ({"webhook": ["ftp://127.0.0.1/s3cret"]}, "^--webhook: expected an http.* without spaces$"),
+        ({"chat_webhook": ["http://[s3cret/"]}, "^--chat-webhook: expected an http.* without spaces$"),
+        ({"rate_limit": "5kpps"}, "expected a rate in bits"),
+        ({"rate_limit": "0bps"}, "expected a rate in bits"),
+        ({"blackhole_community": ["65536:1"]}, "up to 65535"),
+        ({"blackhole_next_hop": ["192.0.2.1", "192.0.2.2"]}, "one of each"),
         ({"config": "/no/such/file"}, "cannot read the config file"),
     ],
 )

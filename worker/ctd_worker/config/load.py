@@ -10,7 +10,8 @@ from typing import Any
 
 from ctd_worker.config.kafka import KafkaSettings
 from ctd_worker.config.model import Config, Monitoring
-from ctd_worker.config.options import GROUPS, Option
+from ctd_worker.config.options import GROUPS, RESPOND_ONLY, Option
+from ctd_worker.config.respond import RespondSettings
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.errors import UserError
 from ctd_worker.flows.framing.text import decode_text
@@ -18,7 +19,8 @@ from ctd_worker.flows.settings import InputSettings
 from ctd_worker.logs import hide, log, start_logging
 from ctd_worker.steps.timing import Timing
 
-_OPTIONS = [option for group in GROUPS for option in group.options]
+_GROUPS = (*GROUPS, *RESPOND_ONLY)
+_OPTIONS = [option for group in _GROUPS for option in group.options]
 _TABLES = ("kafka", "mapping")
 _CLIENT_PREFIX = "CTD_KAFKA_"
 _SECRET_KEY = re.compile(r"password|secret|passphrase|token$|jaas|key\.pem|oauthbearer\.config")
@@ -35,7 +37,7 @@ def load_config(flags: Mapping[str, Any], environment: Mapping[str, str]) -> Con
     client = _client_settings(file.get("kafka", {}), environment, flags.get("client") or [])
 
     chosen: defaultdict[type, dict[str, Any]] = defaultdict(dict)
-    for group in GROUPS:
+    for group in _GROUPS:
         for option in group.options:
             for value in _given(option, flags, environment, file, str(path)):
                 chosen[group.settings][option.field or option.key] = value
@@ -53,6 +55,7 @@ def load_config(flags: Mapping[str, Any], environment: Mapping[str, str]) -> Con
             timing,
             KafkaSettings(client=client, **chosen[KafkaSettings]),
             Monitoring(**chosen[Monitoring]),
+            RespondSettings(**chosen[RespondSettings]),
         )
     except ValueError as error:
         raise UserError(str(error)) from None
@@ -61,6 +64,7 @@ def load_config(flags: Mapping[str, Any], environment: Mapping[str, str]) -> Con
 def configure(flags: Mapping[str, Any], environment: Mapping[str, str]) -> Config:
     """Load the settings and start the log that they ask for."""
     config = load_config(flags, environment)
+    hide([*config.respond.webhooks, *config.respond.chat_webhooks])
     start_logging(config.monitoring.log_format, config.monitoring.log_level)
     known = [option.variable for option in _OPTIONS] + ["CTD_CONFIG"]
     for name in environment:
@@ -88,7 +92,8 @@ def _given(
             try:
                 yield option.kind.parse(value)
             except ValueError as error:
-                raise UserError(f"{source}: {error}, not {value!r}") from None
+                shown = "" if option.kind.secret else f", not {value!r}"
+                raise UserError(f"{source}: {error}{shown}") from None
 
 
 def _read_file(path: Path) -> dict[str, Any]:
@@ -104,7 +109,7 @@ def _read_file(path: Path) -> dict[str, Any]:
         key = written.lower().replace("-", "_")
         if key not in known:
             near = _nearest(key, known, 0.5)
-            hint = f"did you mean {near}?" if near else "see ctd-worker run --help"
+            hint = f"did you mean {near}?" if near else "see ctd-worker run --help, or respond --help"
             raise UserError(f"unknown key {written} in {path}; {hint}")
         if key in file:
             raise UserError(f"{key} is set twice in {path}")

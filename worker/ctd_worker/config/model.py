@@ -1,8 +1,9 @@
 """The settings, once read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ctd_worker.config.kafka import KafkaSettings
+from ctd_worker.config.respond import RespondSettings
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.flows.settings import InputSettings
 from ctd_worker.steps.timing import Timing
@@ -23,3 +24,4 @@ class Config:
     timing: Timing
     kafka: KafkaSettings
     monitoring: Monitoring
+    respond: RespondSettings = field(default_factory=RespondSettings)

@@ -12,9 +12,11 @@ from ctd_worker.config.options.kafka import (
     UNTIL_END,
 )
 from ctd_worker.config.options.monitoring import LOG, METRICS
+from ctd_worker.config.options.respond import RESPOND, RESPOND_ONLY
 from ctd_worker.config.options.timing import TIME
 
 GROUPS = (KAFKA, INPUT, TIME, DETECTION, MODEL, RECOVERY, METRICS, LOG)
+"""What `run` takes."""
 
 __all__ = [
     "BROKERS",
@@ -28,6 +30,8 @@ __all__ = [
     "METRICS",
     "MODEL",
     "RECOVERY",
+    "RESPOND",
+    "RESPOND_ONLY",
     "SWITCH",
     "TIME",
     "UNTIL_END",

@@ -13,6 +13,8 @@ class Kind:
     parse: values.Parser
     metavar: str
     repeats: bool = False
+    secret: bool = False
+    """An error never shows the value."""
 
 
 @dataclass(frozen=True, slots=True)

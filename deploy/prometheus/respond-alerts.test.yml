@@ -1,0 +1,49 @@
+# promtool test rules deploy/prometheus/respond-alerts.test.yml
+rule_files: [respond-alerts.yml]
+evaluation_interval: 1m
+
+tests:
+  - name: a restart, a quick retry and a second copy that is down raise nothing
+    interval: 1m
+    input_series:
+      - { series: 'ctd_respond_ready{job="ctd",instance="a"}', values: 1x5 0 1x30 }
+      - { series: 'ctd_respond_ready{job="ctd",instance="b"}', values: 0x30 }
+      - { series: 'ctd_respond_longest_wait_seconds{job="ctd",instance="a",hook="chat"}', values: 0 30 90 0x30 }
+      - { series: 'ctd_respond_capped_rules{job="ctd",instance="a"}', values: 0x30 }
+      - { series: 'ctd_respond_missing_rules{job="ctd",instance="a"}', values: 0 1 0x30 }
+    promql_expr_test:
+      - { expr: 'max_over_time(ALERTS{alertstate="firing"}[1h])', eval_time: 30m, exp_samples: [] }
+
+  - name: a responder is down whether it is not ready or has gone
+    interval: 1m
+    input_series:
+      - { series: 'ctd_respond_ready{job="ctd-unready",instance="a"}', values: 1 0x60 }
+      - { series: 'ctd_respond_ready{job="ctd-gone",instance="b"}', values: 1 stale }
+    promql_expr_test:
+      - expr: count by (alertname, job) (ALERTS{alertstate="firing"})
+        eval_time: 30m
+        exp_samples:
+          - { labels: '{alertname="CtdResponderDown",job="ctd-unready"}', value: 1 }
+          - { labels: '{alertname="CtdResponderDown",job="ctd-gone"}', value: 1 }
+
+  - name: only the hook that fails is named
+    interval: 1m
+    input_series:
+      - { series: 'ctd_respond_longest_wait_seconds{job="ctd",instance="a",hook="chat"}', values: 0+60x9 }
+      - { series: 'ctd_respond_longest_wait_seconds{job="ctd",instance="a",hook="exec"}', values: 0x9 }
+    promql_expr_test:
+      - expr: count by (alertname, hook) (ALERTS{alertstate="firing"})
+        eval_time: 3m
+        exp_samples: [{ labels: '{alertname="CtdHookFailing",hook="chat"}', value: 1 }]
+
+  - name: rules are left out by the cap or by ExaBGP
+    interval: 1m
+    input_series:
+      - { series: 'ctd_respond_capped_rules{job="ctd",instance="a"}', values: 7x9 }
+      - { series: 'ctd_respond_missing_rules{job="ctd",instance="a"}', values: 0x9 }
+      - { series: 'ctd_respond_capped_rules{job="ctd",instance="b"}', values: 0x9 }
+      - { series: 'ctd_respond_missing_rules{job="ctd",instance="b"}', values: 2x9 }
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 3m
+        exp_samples: [{ labels: '{alertname="CtdRulesLeftOut"}', value: 2 }]

@@ -1,0 +1,27 @@
+# Scrape `ctd-worker respond` under the job of the workers whose events it reads.
+groups:
+  - name: ctd-respond
+    rules:
+      - alert: CtdResponderDown
+        # A stopped process has no series, so the job is remembered for a day.
+        expr: group by (job) (max_over_time(ctd_respond_ready[1d])) unless on (job) ctd_respond_ready == 1
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: No responder is ready, so nobody is told of attacks and no rule changes.
+          runbook: Its /readyz or its last log line names the cause. Under ExaBGP, look in ExaBGP's log.
+
+      - alert: CtdHookFailing
+        expr: ctd_respond_longest_wait_seconds > 120
+        labels: { severity: critical }
+        annotations:
+          summary: An event has waited {{ $value | humanizeDuration }} for the hook {{ $labels.hook }}.
+          runbook: The log of `respond` has the error. Mend the receiver or the script; the event is tried again by itself.
+
+      - alert: CtdRulesLeftOut
+        expr: ctd_respond_capped_rules + ctd_respond_missing_rules > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $value }} BGP rules that attacks call for reach no router."
+          runbook: Raise --max-rules if the routers allow it, or add the rules' family to ExaBGP's neighbors.

@@ -1,0 +1,153 @@
+"""The settings that `respond` takes."""
+
+import re
+from dataclasses import replace
+from ipaddress import IPv4Address, IPv6Address, ip_address
+from urllib.parse import urlsplit
+
+from ctd_worker.config import values
+from ctd_worker.config.options.declaration import DURATION, NETWORKS, PERIOD, SWITCH, Group, Kind, Option
+from ctd_worker.config.options.kafka import BROKERS, KAFKA
+from ctd_worker.config.options.monitoring import LOG, METRICS
+from ctd_worker.config.respond import RespondSettings
+
+METRICS_PORT = 9465
+"""One above the worker's, so that both run on one host."""
+BLACKHOLE_COMMUNITY = "65535:666"
+"""BLACKHOLE, of RFC 7999."""
+
+
+def _urls(value: object) -> tuple[str, ...]:
+    """A comma separates two URLs only in front of a scheme, as a URL may hold commas of its own."""
+    entries = value if isinstance(value, list | tuple) else [value]
+    urls = tuple(url for entry in entries for url in re.split(r"\s*,\s*(?=https?://)", values.text(entry)))
+    if not all(map(_is_url, urls)):
+        raise ValueError("expected an http:// or https:// URL, in ASCII and without spaces")
+    return urls
+
+
+def _is_url(text: str) -> bool:
+    try:
+        parts = urlsplit(text)
+        return bool(re.fullmatch(r"https?://[!-~]+", text) and parts.hostname and parts.port != 0)
+    except ValueError:
+        return False
+
+
+def _bit_rate(value: object) -> float:
+    unit, rate = values.rate(value)
+    # Flowspec counts whole bytes a second, and a limit of none is a discard.
+    if unit != "bps" or rate < 8:
+        raise ValueError("expected a rate in bits, such as 10Mbps")
+    return rate
+
+
+def _rates(value: object) -> tuple[tuple[str, float], ...]:
+    return tuple(map(values.rate, values.texts(value)))
+
+
+def _communities(value: object) -> tuple[str, ...]:
+    for community in values.texts(value):
+        halves = re.fullmatch(r"([0-9]{1,5}):([0-9]{1,5})", community)
+        if not halves or max(map(int, halves.groups())) > 65535:
+            raise ValueError(f"expected two numbers up to 65535, such as {BLACKHOLE_COMMUNITY}")
+    return values.texts(value)
+
+
+def _next_hops(value: object) -> tuple[IPv4Address | IPv6Address, ...]:
+    problem = ValueError("expected one IPv4 address, one IPv6 address, or one of each")
+    try:
+        hops = tuple(map(ip_address, values.texts(value)))
+    except ValueError:
+        raise problem from None
+    if len({hop.version for hop in hops}) < len(hops) or any("%" in str(hop) for hop in hops):
+        raise problem
+    return hops
+
+
+def _reworded(group: Group, /, **helps: str) -> Group:
+    """The group with only these options, each with new help."""
+    kept = (replace(option, help=helps[option.key]) for option in group.options if option.key in helps)
+    return replace(group, options=tuple(kept))
+
+
+_URLS = Kind(_urls, "URL", repeats=True, secret=True)
+
+_ACTIONS = Group(
+    "Actions",
+    RespondSettings,
+    (
+        Option("webhook", _URLS, "Post each event here, as JSON.", field="webhooks"),
+        Option(
+            "chat_webhook",
+            _URLS,
+            "Post a message for Slack or Mattermost when an attack starts and ends.",
+            field="chat_webhooks",
+        ),
+        Option(
+            "exec",
+            Kind(values.text, "PROGRAM"),
+            "Run this with FastNetMon's arguments when an attack starts and ends.",
+            field="program",
+        ),
+        Option("hook_timeout", PERIOD, "Time limit of one post, or of one run of the program."),
+        Option("exabgp", SWITCH, "Run as a process of ExaBGP, and announce flowspec rules."),
+    ),
+)
+_SAFETY = Group(
+    "Safety",
+    RespondSettings,
+    (
+        Option("protect", NETWORKS, "Block only inside these networks. --exabgp needs it."),
+        Option("max_age", DURATION, "An incident with no event for this long is over; 0: no limit."),
+        Option("dry_run", SWITCH, "Print what would be done. Do none of it, and save no position."),
+    ),
+)
+_BGP = Group(
+    "BGP",
+    RespondSettings,
+    (
+        Option("hold", DURATION, "Least time that a rule stays. It doubles when an attack returns."),
+        Option("max_rules", Kind(values.whole(1), "N"), "Most rules announced at one time."),
+        Option("widest_ipv4", Kind(values.whole(0, 32), "LENGTH"), "A wider IPv4 victim gets no rule."),
+        Option("widest_ipv6", Kind(values.whole(0, 128), "LENGTH"), "A wider IPv6 victim gets no rule."),
+        Option("rate_limit", Kind(_bit_rate, "RATE"), "Limit filters that are not safe to this bit rate."),
+        Option(
+            "blackhole_above",
+            Kind(_rates, "RATE", repeats=True),
+            "Blackhole a single host above this rate, such as 20Gbps or 5Mpps.",
+        ),
+        Option(
+            "blackhole_community",
+            Kind(_communities, "N:N", repeats=True),
+            "Community of a blackhole route.",
+            BLACKHOLE_COMMUNITY,
+            field="blackhole_communities",
+        ),
+        Option(
+            "blackhole_next_hop",
+            Kind(_next_hops, "ADDRESS", repeats=True),
+            "Next hop of a blackhole route, one for each IP version.",
+            field="blackhole_next_hops",
+        ),
+    ),
+)
+_PORT, _HOST = METRICS.options
+_METRICS_PORT = Group(METRICS.title, RespondSettings, (replace(_PORT, unset=str(METRICS_PORT)),))
+
+RESPOND_ONLY = (_ACTIONS, _SAFETY, _BGP, _METRICS_PORT)
+"""The groups that fill RespondSettings."""
+RESPOND = (
+    _reworded(
+        KAFKA,
+        bootstrap_servers=BROKERS.help,
+        output_topic="The detections topic.",
+        group="Positions are saved in consumer groups named GROUP-respond-*.",
+        from_beginning="With no saved position, serve the oldest event first, not the next new one.",
+        until_end="Act on what the topic holds, then exit. No rule is held.",
+    ),
+    *RESPOND_ONLY,
+    replace(METRICS, options=(_HOST,)),
+    LOG,
+)
+"""All the groups that the command shows."""

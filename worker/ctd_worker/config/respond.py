@@ -1,0 +1,33 @@
+"""The settings of `respond`."""
+
+from dataclasses import dataclass, field
+from ipaddress import IPv4Address, IPv6Address
+
+
+@dataclass(frozen=True, slots=True)
+class RespondSettings:
+    """Durations are in seconds."""
+
+    webhooks: tuple[str, ...] = field(default=(), repr=False)
+    chat_webhooks: tuple[str, ...] = field(default=(), repr=False)
+    program: str = ""
+    hook_timeout: float = 10.0
+    exabgp: bool = False
+    protect: tuple[str, ...] = ()
+    max_age: float = 1800.0
+    dry_run: bool = False
+    hold: float = 300.0
+    max_rules: int = 200
+    widest_ipv4: int = 16
+    widest_ipv6: int = 48
+    rate_limit: float | None = None
+    """Bits a second."""
+    blackhole_above: tuple[tuple[str, float], ...] = ()
+    """Pairs of a unit, `pps` or `bps`, and a rate."""
+    blackhole_communities: tuple[str, ...] = ()
+    blackhole_next_hops: tuple[IPv4Address | IPv6Address, ...] = ()
+    metrics_port: int | None = None
+
+    def is_stale(self, dated: float, now: float) -> bool:
+        """Whether an event of this time is past `max_age`."""
+        return 0 < self.max_age < now - dated

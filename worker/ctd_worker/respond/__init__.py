@@ -1,0 +1,1 @@
+"""From the detections topic to a page, a script or a BGP rule."""

@@ -1,0 +1,1 @@
+"""Flowspec rules and blackhole routes, announced through ExaBGP."""

@@ -1,0 +1,106 @@
+"""Routes in ExaBGP's syntax. They are spelled from parsed prefixes and checked numbers alone."""
+
+import zlib
+from collections.abc import Iterable
+from dataclasses import dataclass
+from ipaddress import IPv4Address, IPv6Address
+
+from ctd_worker.detect.events import Filter, Span
+from ctd_worker.respond.networks import Prefix, parse_prefix
+
+MARK = "4200000000:1:"
+"""Every route has a large community of this private AS, which ends in the route's tag.
+
+It tells our routes from all others that ExaBGP holds, in whatever words ExaBGP lists them.
+"""
+
+_PROTOCOLS = {1: "icmp", 6: "tcp", 17: "udp"}
+_TCP_FLAGS = ("fin", "syn", "rst", "push", "ack", "urgent", "ece", "cwr")
+_IPV6_FRAGMENT_HEADER = 44
+
+
+@dataclass(frozen=True, slots=True)
+class Route:
+    action: str
+    """`discard`, `rate_limit` or `blackhole`."""
+    match: str
+    """Which packets it applies to. Announcing the same match again replaces the route."""
+    then: str
+
+    @property
+    def tag(self) -> int:
+        return zlib.crc32(self.match.encode())
+
+    def __str__(self) -> str:
+        """What follows `announce` or `withdraw`."""
+        mark = f"large-community [ {MARK}{self.tag} ]"
+        if self.action == "blackhole":
+            return f"route {self.match} {self.then} {mark}"
+        return f"flow route {{ match {{ {self.match} }} then {{ {self.then}; {mark}; }} }}"
+
+
+def discard(match: str) -> Route:
+    return Route("discard", match, "discard")
+
+
+def rate_limit(match: str, bits_per_second: float) -> Route:
+    return Route("rate_limit", match, f"rate-limit {int(bits_per_second / 8)}")
+
+
+def blackhole(host: Prefix, next_hop: IPv4Address | IPv6Address, communities: Iterable[str]) -> Route:
+    return Route("blackhole", str(host), f"next-hop {next_hop} community [ {' '.join(communities)} ]")
+
+
+def flow_matches(destination: Prefix, packets: Filter) -> list[str]:
+    """The flowspec matches of a filter: one for each source, since a rule can name only one.
+
+    Raises ValueError for a filter that is out of range, or that matches every packet.
+    """
+    terms = _packet_terms(packets, destination.version)
+    sources: list[Prefix | None] = [None]
+    if packets.sources is not None:
+        parsed = map(parse_prefix, packets.sources)
+        sources = [each if each.prefixlen else None for each in parsed if each.version == destination.version]
+    if None in sources and not terms:
+        raise ValueError("it matches every packet, as only a blackhole may")
+    places = [[f"destination {destination}", *([f"source {each}"] if each else [])] for each in sources]
+    return [" ".join(f"{term};" for term in place + terms) for place in places]
+
+
+def _packet_terms(packets: Filter, ip_version: int) -> list[str]:
+    protocol, fragment = packets.protocol, packets.fragment
+    if ip_version == 6 and protocol == _IPV6_FRAGMENT_HEADER:
+        # Flowspec looks past extension headers for the protocol, so it would never find this one.
+        protocol, fragment = None, True
+    terms = []
+    if protocol is not None:
+        if not 0 <= protocol <= 255:
+            raise ValueError(f"there is no protocol {protocol}")
+        terms.append(
+            f"{'protocol' if ip_version == 4 else 'next-header'} {_PROTOCOLS.get(protocol, protocol)}"
+        )
+    ports = {"source-port": packets.source_ports, "destination-port": packets.destination_ports}
+    for name, span in ports.items():
+        # Records show a later fragment with ports of 0. A router sees no ports in it, and matches none.
+        if span is not None and not (fragment and span[0] == 0):
+            terms.append(f"{name} {_span(span)}")
+    if packets.packet_bytes is not None:
+        terms.append(f"packet-length {_span(packets.packet_bytes)}")
+    if flags := _flags("=", packets.tcp_flags_set) + _flags("!", packets.tcp_flags_clear):
+        terms.append(f"tcp-flags [ {'&'.join(flags)} ]")
+    if fragment is not None:
+        terms.append(f"fragment [ {'' if fragment else '!'}is-fragment ]")
+    return terms
+
+
+def _span(span: Span) -> str:
+    least, most = span
+    if not 0 <= least <= most <= 65535:
+        raise ValueError(f"{least} to {most} is no range of ports or lengths")
+    return f"={least}" if least == most else f"[ >={least}&<={most} ]"
+
+
+def _flags(operator: str, mask: int | None) -> list[str]:
+    if not 0 <= (mask or 0) <= 255:
+        raise ValueError(f"{mask} is no set of TCP flags")
+    return [operator + name for bit, name in enumerate(_TCP_FLAGS) if (mask or 0) >> bit & 1]

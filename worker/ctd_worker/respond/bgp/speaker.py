@@ -1,0 +1,56 @@
+"""Keeps ExaBGP, or the output of --dry-run, in step with the plan."""
+
+import sys
+from dataclasses import replace
+from functools import partial
+
+from ctd_worker.config.model import Config
+from ctd_worker.respond.bgp.announcer import Announcer
+from ctd_worker.respond.bgp.exabgp import ExaBgp
+from ctd_worker.respond.bgp.pipes import Pipes
+from ctd_worker.respond.bgp.plan import RoutePlan
+from ctd_worker.respond.bgp.policy import RoutePolicy
+from ctd_worker.respond.metrics import RespondMetrics
+from ctd_worker.respond.networks import ProtectedNetworks
+from ctd_worker.respond.notices import Notice
+
+_REVIEW_INTERVAL = 1.0
+"""Seconds between looks at the plan while no event comes."""
+
+
+class BgpSpeaker:
+    """`now` is in epoch seconds."""
+
+    def __init__(
+        self, config: Config, protected: ProtectedNetworks, metrics: RespondMetrics, now: float
+    ) -> None:
+        self._settings = replace(config.respond, hold=0.0) if config.kafka.until_end else config.respond
+        self._plan = RoutePlan(self._settings, RoutePolicy(self._settings, protected), metrics)
+        self.exabgp: ExaBgp | None = None
+        if not self._settings.dry_run:
+            self.exabgp = ExaBgp(Pipes(sys.stdin.fileno(), sys.stdout.fileno()), metrics)
+        self._announcer = Announcer(self.exabgp.send if self.exabgp else partial(print, flush=True), metrics)
+        self._plays_back = config.kafka.until_end and config.kafka.from_beginning
+        self._has_spoken = False
+        self._last_current = now
+        self._last_review: float | None = None
+
+    def take(self, notice: Notice, now: float) -> None:
+        self._plan.take(notice, now)
+        self._last_review = None
+        if self._plays_back:
+            self._announcer.announce_only(self._plan.routes(now))
+            self._has_spoken = True
+
+    def turn(self, now: float, *, caught_up: bool) -> None:
+        """Until the topic is read, routes stay as they are: for `max_age`, after which none can be needed."""
+        if caught_up:
+            self._last_current = now
+        due = self._last_review is None or abs(now - self._last_review) >= _REVIEW_INTERVAL
+        if due and (caught_up or self._settings.is_stale(self._last_current, now)):
+            self._plan.forget(now)
+            leftovers = [] if self._has_spoken else self._plan.recent_routes()
+            self._announcer.announce_only(self._plan.routes(now), leftovers)
+            self._has_spoken, self._last_review = True, now
+        if self.exabgp:
+            self.exabgp.turn(self._announcer.announced.values() if self._has_spoken else None)

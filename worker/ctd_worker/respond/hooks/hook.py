@@ -1,0 +1,45 @@
+"""What a webhook and a script have in common."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from ctd_worker.respond.notices import Notice
+
+
+@dataclass(frozen=True, slots=True)
+class Delivery:
+    notice: Notice
+    expired: bool = False
+    """The incident has had no event for --max-age, and `notice` is its last."""
+
+    @property
+    def closes(self) -> bool:
+        return self.expired or self.notice.ends
+
+    def __str__(self) -> str:
+        return f"the expiry after {self.notice}" if self.expired else str(self.notice)
+
+
+class HookError(Exception):
+    """One attempt failed. The message holds no secret."""
+
+    def __init__(self, message: str, retry_after: float = 0.0) -> None:
+        super().__init__(message)
+        self.retry_after = retry_after
+        """The seconds that the receiver asked us to wait."""
+
+
+class Hook(Protocol):
+    name: str
+    """Names it in the log, in metrics and in its consumer group."""
+    every_event: bool
+    """If false, it hears only that an incident has opened, and that it has closed."""
+
+    def covers(self, notice: Notice) -> bool:
+        """Whether this victim concerns the hook."""
+
+    def describe(self, delivery: Delivery) -> str:
+        """What `send` would do, on one line."""
+
+    def send(self, delivery: Delivery) -> None:
+        """Make one attempt, or raise HookError. It blocks, and is called from several threads at once."""

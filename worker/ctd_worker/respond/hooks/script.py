@@ -1,0 +1,65 @@
+"""Runs a program as FastNetMon runs its notify script."""
+
+import os
+import shlex
+import shutil
+import signal
+import subprocess
+from contextlib import suppress
+
+from ctd_worker.errors import UserError
+from ctd_worker.respond.hooks.hook import Delivery, HookError
+from ctd_worker.respond.networks import ProtectedNetworks, name_of
+from ctd_worker.respond.notices import Notice
+
+_STANDARD_ERROR = 2
+
+
+class Script:
+    name = "exec"
+    every_event = False
+
+    def __init__(self, program: str, timeout: float, protected: ProtectedNetworks) -> None:
+        path = shutil.which(program)
+        if path is None:
+            raise UserError(
+                f"--exec: {program} is not a program that can be run; give one, with no arguments"
+            )
+        self._path = path
+        self._timeout = timeout
+        self._protected = protected
+        # Our own variables hold the webhooks and the Kafka login.
+        self._environment = {key: value for key, value in os.environ.items() if not key.startswith("CTD_")}
+
+    def covers(self, notice: Notice) -> bool:
+        return not self._protected.networks or self._protected.parts_of(notice.victim) == [notice.victim]
+
+    def describe(self, delivery: Delivery) -> str:
+        return shlex.join(self._command(delivery))
+
+    def send(self, delivery: Delivery) -> None:
+        try:
+            # Our standard output is ExaBGP's input, so the program must not inherit it.
+            child = subprocess.Popen(
+                self._command(delivery),
+                stdin=subprocess.PIPE,
+                stdout=_STANDARD_ERROR,
+                env=self._environment,
+                start_new_session=True,
+            )
+        except OSError as error:
+            raise HookError(f"cannot run {self._path}: {error.strerror}") from None
+        with child:
+            try:
+                child.communicate(delivery.notice.raw + b"\n", self._timeout)
+            except subprocess.TimeoutExpired:
+                with suppress(ProcessLookupError, PermissionError):
+                    os.killpg(child.pid, signal.SIGKILL)
+                raise HookError(f"killed after {self._timeout:g}s") from None
+        if child.returncode:
+            raise HookError(f"exit status {child.returncode}")
+
+    def _command(self, delivery: Delivery) -> list[str]:
+        packets = round(delivery.notice.event.traffic.packets_per_second)
+        action = "unban" if delivery.closes else "ban"
+        return [self._path, name_of(delivery.notice.victim), "incoming", str(packets), action]

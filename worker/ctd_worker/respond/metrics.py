@@ -1,0 +1,42 @@
+"""The Prometheus metrics of `respond`."""
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector
+
+ACTIONS = ("discard", "rate_limit", "blackhole")
+REFUSALS = ("outside_protect", "too_wide", "no_filter", "not_safe", "bad_filter")
+DELIVERY_OUTCOMES = ("delivered", "failed", "too_old")
+
+
+class RespondMetrics:
+    """Every series of a fixed label starts at zero, so that `increase` sees its first count."""
+
+    def __init__(self) -> None:
+        self.registry = CollectorRegistry()
+        ProcessCollector(registry=self.registry)
+        counter, gauge = self._counter, self._gauge
+
+        self.ready = gauge("ready", "1 while /readyz answers 200.")
+        self.events = counter("events", "Events read since the start, without the topic's history.")
+        self.skipped = counter("skipped_messages", "Messages that are not events, without the history.")
+
+        self.deliveries = counter("deliveries", "Deliveries by what became of them.", "hook", "outcome")
+        self.waiting = gauge("waiting_deliveries", "Events that a hook has yet to take.", "hook")
+        self.longest_wait = gauge("longest_wait_seconds", "How long the oldest of those has waited.", "hook")
+
+        self.rules = gauge("rules", "Rules that are announced.", "action")
+        self.capped = gauge("capped_rules", "Rules that are left out because of --max-rules.")
+        self.missing = gauge("missing_rules", "Announced rules that ExaBGP holds for no neighbor.")
+        self.refusals = counter("refusals", "Incidents that did not get every rule, by cause.", "reason")
+        self.replies = counter("exabgp_replies", "Commands to ExaBGP, by its reply.", "reply")
+        for action in ACTIONS:
+            self.rules.labels(action)
+        for reason in REFUSALS:
+            self.refusals.labels(reason)
+        for reply in ("done", "error", "none"):
+            self.replies.labels(reply)
+
+    def _counter(self, name: str, meaning: str, *labels: str) -> Counter:
+        return Counter(f"ctd_respond_{name}", meaning, labels, registry=self.registry)
+
+    def _gauge(self, name: str, meaning: str, *labels: str) -> Gauge:
+        return Gauge(f"ctd_respond_{name}", meaning, labels, registry=self.registry)
