@@ -1,5 +1,6 @@
 # docker compose up                     generated traffic; the dashboard is at http://localhost:3000
 # docker compose --profile goflow2 up   also your routers' flows, with a topic and a worker of their own
+# docker compose --profile respond up   the same, and posts their attacks to a webhook: docs/respond.md
 # See docs/deployment.md.
 name: ctd-worker
 
@@ -122,12 +123,12 @@ services:
 
   router-topic:
     <<: *create-topic
-    profiles: [goflow2]
+    profiles: [goflow2, respond]
     command: [--topic=flows]
 
   goflow2:
     <<: *service
-    profiles: [goflow2]
+    profiles: [goflow2, respond]
     image: netsampler/goflow2:v2.2.6
     command:
       - -listen=sflow://:6343,netflow://:2055
@@ -145,7 +146,7 @@ services:
 
   router-worker:
     <<: *ctd-worker
-    profiles: [goflow2]
+    profiles: [goflow2, respond]
     command: [run]
     environment:
       CTD_BOOTSTRAP_SERVERS: kafka:19092
@@ -155,6 +156,25 @@ services:
     healthcheck: *worker-health
     depends_on:
       router-topic: { condition: service_completed_successfully }
+
+  respond:
+    <<: *ctd-worker
+    profiles: [respond]
+    command: [respond]
+    environment:
+      CTD_BOOTSTRAP_SERVERS: kafka:19092
+      CTD_OUTPUT_TOPIC: detections
+      CTD_GROUP: ctd-routers
+      CTD_METRICS_PORT: "9464"
+      # These have no value here, and so take the one in your shell or in .env.
+      CTD_WEBHOOK:
+      CTD_CHAT_WEBHOOK:
+      CTD_EXABGP:
+      CTD_DRY_RUN:
+      CTD_PROTECT:
+    healthcheck: *worker-health
+    depends_on:
+      router-worker: { condition: service_healthy }
 
 volumes:
   kafka:

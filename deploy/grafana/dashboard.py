@@ -20,6 +20,7 @@ from grafana_foundation_sdk.models.dashboard import (
     VariableRefresh,
 )
 from grafana_foundation_sdk.models.prometheus import PromQueryFormat
+from respond_row import respond_panels
 
 DATASOURCE = DataSourceRef(type_val="prometheus", uid="${datasource}")
 
@@ -279,6 +280,7 @@ def build():
         "Is the worker keeping up?": pace_panels(),
         "Is the model healthy?": model_panels(),
         "Is the input healthy?": input_panels(),
+        "Are attacks being answered?": respond_panels(graph),
     }.items():
         board.with_row(dashboard.Row(question).id(next(ids)))
         for panel in panels:

@@ -3,16 +3,16 @@ global:
   scrape_interval: 5s
   evaluation_interval: 5s
 
-rule_files: [alerts.yml]
+rule_files: [alerts.yml, respond-alerts.yml]
 
 scrape_configs:
   - job_name: ctd-demo
     static_configs:
       - targets: ["worker:9464"]
 
-  # Found by name, so that it is not reported as down when the goflow2 profile is not in use.
+  # Found by name, so that they are not reported as down when their profiles are not in use.
   - job_name: ctd-routers
     dns_sd_configs:
-      - names: [router-worker]
+      - names: [router-worker, respond]
         type: A
         port: 9464

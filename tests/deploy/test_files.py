@@ -17,6 +17,7 @@ from tests.support.deployment import (
     dockerfile,
     load_yaml,
 )
+from tests.support.responding import RESPOND_ALERTS
 from tests.support.system import ROOT, require_tool
 
 
@@ -66,6 +67,16 @@ def test_router_flows_stay_apart_from_generated_ones():
     assert f"-transport.kafka.topic={routers['CTD_INPUT_TOPIC']}" in SERVICES["goflow2"]["command"]
 
 
+def test_respond_is_opt_in_and_reads_the_routers_detections():
+    respond, routers = SERVICES["respond"], SERVICES["router-worker"]
+    assert respond["profiles"] == ["respond"]
+    assert all(
+        "respond" in SERVICES[name]["profiles"] for name in ("router-worker", "router-topic", "goflow2")
+    )
+    assert respond["environment"]["CTD_OUTPUT_TOPIC"] == routers["environment"]["CTD_OUTPUT_TOPIC"]
+    assert [respond["environment"]["CTD_METRICS_PORT"]] == dockerfile("EXPOSE")
+
+
 def test_services_use_the_address_that_kafka_advertises_to_them():
     used = set(re.findall(r"(?<![/\w])kafka:\d+", str(SERVICES)))
     advertised = SERVICES["kafka"]["environment"]["KAFKA_ADVERTISED_LISTENERS"]
@@ -102,15 +113,18 @@ def test_prometheus_accepts_its_configuration():
     output_of(require_tool("promtool", "prometheus"), "check", "config", config)
 
 
-def test_alerts_fire_when_they_should():
-    cases = DEPLOY / "prometheus" / "alerts.test.yml"
+@pytest.mark.parametrize(("name", "alerts"), [("alerts", ALERTS), ("respond-alerts", RESPOND_ALERTS)])
+def test_alerts_fire_when_they_should(name, alerts):
+    assert f"{name}.yml" in PROMETHEUS["rule_files"]
+    cases = DEPLOY / "prometheus" / f"{name}.test.yml"
     output_of(require_tool("promtool", "prometheus"), "test", "rules", cases)
-    assert {rule["alert"] for rule in ALERTS} == set(re.findall(r"\bCtd\w+", cases.read_text()))
+    assert {rule["alert"] for rule in alerts} == set(re.findall(r"\bCtd\w+", cases.read_text()))
 
 
-def test_the_manual_has_every_alert_with_its_runbook_line():
-    manual = (ROOT / "docs" / "deployment.md").read_text()
+@pytest.mark.parametrize(("page", "alerts"), [("deployment.md", ALERTS), ("respond.md", RESPOND_ALERTS)])
+def test_the_manual_has_every_alert_with_its_runbook_line(page, alerts):
+    manual = (ROOT / "docs" / page).read_text()
     rows = re.findall(r"^\| `(Ctd\w+)` \| (\w+) \|.*\| (.+) \|$", manual, re.MULTILINE)
     assert rows == [
-        (rule["alert"], rule["labels"]["severity"], rule["annotations"]["runbook"]) for rule in ALERTS
+        (rule["alert"], rule["labels"]["severity"], rule["annotations"]["runbook"]) for rule in alerts
     ]

@@ -15,6 +15,7 @@ from tests.support.deployment import ALERTS, DASHBOARD, DEPLOY, KUBERNETES, PROM
 from tests.support.goflow2 import goflow2_protobuf
 from tests.support.metrics import http_get, scrape
 from tests.support.processes import CTD_WORKER
+from tests.support.responding import RESPOND_ALERTS
 from tests.support.system import free_port, require_tool, wait_for
 from tests.support.topics import create_topic, produce, topic_exists
 
@@ -104,19 +105,34 @@ class Prometheus:
         return [value for value in values if math.isfinite(value)]
 
 
-def test_the_demo_stack_fills_every_panel_and_raises_the_attack_alert(compose_up, spawn, tmp_path):
+def rehearsal_of_the_demo():
+    """The environment of the service `respond`, filled in as from a shell, for the demo's detections."""
+    shell = {
+        "CTD_WEBHOOK": "",
+        "CTD_CHAT_WEBHOOK": f"http://127.0.0.1:{free_port()}/",
+        "CTD_EXABGP": "true",
+        "CTD_DRY_RUN": "true",
+        "CTD_PROTECT": "203.0.113.0/24",
+    }
+    environment = {key: value or shell[key] for key, value in SERVICES["respond"]["environment"].items()}
+    topic = SERVICES["worker"]["environment"]["CTD_OUTPUT_TOPIC"]
+    return environment | {"CTD_OUTPUT_TOPIC": topic, "CTD_FROM_BEGINNING": "true"}
+
+
+def test_the_demo_stack_fills_every_panel_and_raises_the_attack_alert(compose_up, container, spawn, tmp_path):
     require_tool("prometheus")
     traffic, _ = compose_up("traffic")
     worker, port = compose_up("worker")
     worker.wait_for(lambda: scrape(port).value("ctd_active_shards"), "the worker to be active")
     standby, standby_port = compose_up("worker")
-    prometheus = Prometheus(spawn, tmp_path, [port, standby_port])
+    responder, responder_port = container(SERVICES["respond"]["command"], rehearsal_of_the_demo())
+    prometheus = Prometheus(spawn, tmp_path, [port, standby_port, responder_port])
 
     panels = {panel["title"]: panel["targets"] for panel in DASHBOARD["panels"] if panel["type"] != "row"}
     for title, targets in panels.items():
         for target in targets:
             worker.wait_for(lambda t=target: prometheus.values(t["expr"]), f"data in {title!r}")
-    wait_for(lambda: prometheus.values("sum(up)") == [2], "both copies to be scraped")
+    wait_for(lambda: prometheus.values("sum(up)") == [3], "every process to be scraped")
     assert sorted(prometheus.values("ctd_active_shards")) == [0, 1]
     [incidents] = prometheus.values(panels["Open incidents"][0]["expr"])
     assert incidents >= 1
@@ -125,12 +141,14 @@ def test_the_demo_stack_fills_every_panel_and_raises_the_attack_alert(compose_up
     wait_for(lambda: prometheus.values('ALERTS{alertname="CtdAttack",alertstate="firing"}'), "the alert")
     assert not prometheus.values('ALERTS{alertname!="CtdAttack",alertstate="firing"}')
     # The rules' own cases use made-up series, so they would not notice a renamed metric or label.
-    for rule in ALERTS:
+    for rule in ALERTS + RESPOND_ALERTS:
         for selector in re.findall(r"\bctd_\w+(?:\{[^}]*\})?", rule["expr"]):
             assert prometheus.values(selector), f"{rule['alert']} reads {selector}, which has no series"
 
     assert healthy("worker", port)
-    assert [process.stop() for process in (traffic, standby, worker)] == [0, 0, 0]
+    responder.wait_for(lambda: "# chat: Attack at" in responder.stdout, "a chat message")
+    assert healthy("respond", responder_port)
+    assert [process.stop() for process in (traffic, standby, worker, responder)] == [0, 0, 0, 0]
     assert not healthy("worker", port)
 
 
