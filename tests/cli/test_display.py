@@ -1,13 +1,23 @@
+from msgspec.structs import replace
 from rich.console import Console
 
-from ctd_worker.cli.display import MAX_TABLE_ROWS, make_console, print_event, print_summary, print_table
-from ctd_worker.detect.events import Resemblance
-from ctd_worker.report.incidents import Incident
-from tests.support.sample_events import EPOCH, end_event, start_event
+from ctd_worker.cli.display import MAX_TABLE_ROWS, EventPrinter, make_console, print_summary, print_table
+from ctd_worker.detect.events import Excess, Resemblance, Traffic, Vector
+from ctd_worker.report.incidents import ReportedIncident
+from tests.support.sample_events import EPOCH, a_filter, end_event, start_event, update_event
+
+ANSWERS = a_filter(protocol=17, source_ports=(53, 53), attack_share=0.67, usual_share=0.004)
+SYNS = a_filter(
+    protocol=6, tcp_flags_set=2, tcp_flags_clear=16, attack_share=0.33, usual_share=0.05, safe=False
+)
 
 
-def shown(capsys, event):
-    print_event(make_console(), event)
+def shown(capsys, *events):
+    """What is printed for the last of these events."""
+    printer = EventPrinter(make_console())
+    for event in events:
+        capsys.readouterr()
+        printer.show(event)
     return capsys.readouterr().out
 
 
@@ -20,6 +30,41 @@ def test_a_start_gives_what_it_takes_to_act(capsys):
         "    attackers 198.18.0.1, 198.18.0.2, 198.18.0.3 and 7 more",
         "    resembles the attack on 203.0.113.9, in which 80% of these attackers took part",
     ]
+
+
+def test_filters_come_with_their_shares_their_safety_and_the_excess(capsys):
+    excess = Excess("UDP from port 53", "bits_per_second", 8.77e8, 1e8)
+    assert shown(capsys, start_event(filters=[ANSWERS, SYNS], excess=excess)).splitlines()[1:-1] == [
+        "    excess    UDP from port 53: 877 Mbit/s, over the limit of 100 Mbit/s",
+        "    usually   80 pkt/s from 15 sources a step",
+        "    filter    UDP from port 53: safe to drop (67% of the attack, 0.4% of usual traffic)",
+        "              dst host 203.0.113.10 and udp and src port 53",
+        "    filter    TCP with SYN without ACK: NOT safe to drop (33% of the attack, 5% of usual traffic)",
+        "              dst host 203.0.113.10 and tcp and tcp[13] & 0x12 == 0x02",
+    ]
+
+
+def test_an_update_is_one_line_unless_it_changes_what_to_do(capsys):
+    start = start_event(filters=[ANSWERS, SYNS])
+    same = update_event(filters=[SYNS, replace(ANSWERS, attack_share=0.5)], pps=90_000.0)
+    assert len(shown(capsys, start, same).splitlines()) == 1
+
+    for filters in ([ANSWERS], [replace(ANSWERS, safe=False), SYNS], [ANSWERS, SYNS, a_filter(protocol=47)]):
+        changed = update_event(filters=filters)
+        text = shown(capsys, start, same, changed)
+        assert "changed   the filters" in text
+        assert text.count("safe to drop") == len(filters)
+        assert len(shown(capsys, start, changed, changed).splitlines()) == 1
+
+    text = shown(capsys, start, update_event(filters=start.filters, vector=Vector("unknown", 47)))
+    assert "GRE flood" in text
+    assert "changed   the vector, from DNS reflection" in text
+
+
+def test_an_incident_that_is_joined_midway_shows_its_filters(capsys):
+    text = shown(capsys, start_event("192.0.2.1"), update_event(filters=[ANSWERS]))
+    assert "safe to drop" in text
+    assert "changed" not in text
 
 
 def test_spoofed_addresses_are_not_offered_for_blocking(capsys):
@@ -36,10 +81,19 @@ def test_an_end_is_one_line_with_its_reason(capsys):
 
 def test_text_in_an_event_stays_text(capsys):
     odd = "[bold]:smile:[/x]\x1b[2J\n"
-    text = shown(capsys, start_event(odd, time=odd, attackers=[odd]))
+    text = shown(
+        capsys,
+        start_event(
+            odd,
+            time=odd,
+            attackers=[odd],
+            filters=[a_filter(sources=[odd])],
+            excess=Excess(odd, "sources", 2, 1),
+        ),
+    )
     assert "\x1b" not in text
-    assert len(text.splitlines()) == 4
-    assert text.count(r"[bold]:smile:[/x]\x1b[2J\n") == 3
+    assert len(text.splitlines()) == 6
+    assert text.count(r"[bold]:smile:[/x]\x1b[2J\n") == 5
 
 
 def test_the_summary_has_a_row_for_each_incident(capsys):
@@ -53,6 +107,11 @@ def test_the_summary_has_a_row_for_each_incident(capsys):
         "2023-11-14 22:13:20 203.0.113.10 DNS reflection 1 min 5 s 50k 400M 10",
         "2023-11-14 22:13:50 2001:db8::1 DNS reflection still open 12.5k 100M 10",
     ]
+
+
+def test_the_summary_gives_an_open_incident_its_peak(capsys):
+    print_summary([start_event()], {}, 1, {start_event().id: Traffic(70_000, 5e8, 0)})
+    assert "still open 70k 500M" in " ".join(capsys.readouterr().err.split())
 
 
 def test_a_long_summary_keeps_the_largest_incidents(capsys):
@@ -70,5 +129,7 @@ def test_a_quiet_summary_says_so(capsys):
 
 def test_a_narrow_terminal_does_not_break_an_address(capsys):
     victim = "2001:db8:1234:5678::abcd"
-    print_table(Console(width=80), Incident.HEADINGS, [Incident.opened_by(end_event(victim)).cells()])
+    print_table(
+        Console(width=80), ReportedIncident.HEADINGS, [ReportedIncident.opened_by(end_event(victim)).cells()]
+    )
     assert victim in capsys.readouterr().out

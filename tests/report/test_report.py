@@ -8,16 +8,19 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 from matplotlib.image import imread
+from msgspec.structs import replace as replace_fields
 
 from ctd_worker.demo.streams import TCP, UDP, Hosts, Stream
-from ctd_worker.detect.events import Resemblance, SourcePrefix
+from ctd_worker.detect.events import Excess, MixEntry, Resemblance, SourcePrefix, Vector
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.flows.addresses import format_addresses
 from ctd_worker.flows.records import Flows
 from ctd_worker.report import Report
+from ctd_worker.report.peaks import OpenPeaks
 from ctd_worker.report.report import MAX_LISTED, MAX_PICTURED
+from ctd_worker.report.wording import quantity
 from ctd_worker.steps.slab import merge, split_steps
-from tests.support.sample_events import EPOCH, end_event, start_event
+from tests.support.sample_events import EPOCH, a_filter, end_event, start_event, update_event
 
 VICTIM = "203.0.113.10"
 CLIENTS = Stream(Hosts("100.64.0.0/16", 30), Hosts(VICTIM), 40, TCP)
@@ -46,6 +49,14 @@ def attacked(victim=VICTIM, clients=CLIENTS, bots=BOTS, steps=10, max_pairs=250_
     end = end_event(victim, began, seconds=5 * steps, attackers=named, **fields)
     report.observe(slab_at(EPOCH + 5 * 86_400, clients), [end])
     return report.html()
+
+
+def card_of(*events):
+    """The words of the first incident's section, after a step for each of these events."""
+    report = new_report()
+    for step, event in enumerate(events):
+        report.observe(slab_at(EPOCH + 5 * step, CLIENTS), [event])
+    return " ".join(re.sub("<[^>]+>", " ", report.html().partition('id="incident-1">')[2]).split())
 
 
 def bands(page):
@@ -90,6 +101,70 @@ def test_a_flood_that_was_shed_keeps_its_rate_and_is_not_drawn_as_clients():
     assert {column for _, columns in drawn.values() for column in columns} == {24, 25, 26}
     assert not re.search('<image class="client".*<image class="client"', card)
     assert len(page) < 40_000
+
+
+def test_a_source_counts_once_whatever_kinds_of_traffic_it_sends():
+    report = new_report()
+    report.observe(slab_at(EPOCH, CLIENTS, replace(CLIENTS, proto=UDP, dport=53)), [start_event()])
+    assert report.html().count(">peak 30<") == 2, "in all traffic, and in the victim's"
+
+
+def test_filters_the_excess_and_a_second_attack_outlast_the_end():
+    answers, tunnels = (
+        a_filter(protocol=17, source_ports=(53, 53), usual_share=0.3, safe=False),
+        a_filter(protocol=47),
+    )
+    card = card_of(
+        start_event(filters=[answers], excess=Excess("UDP from port 53", "bits_per_second", 1e9, 1e8)),
+        update_event(filters=[replace_fields(answers, attack_share=0.9)]),
+        update_event(after=40, filters=[tunnels], vector=Vector("unknown", 47)),
+        end_event(vector=Vector("unknown", 47)),
+    )
+    assert "UDP from port 53: 1 Gbit/s, over the limit of 100 Mbit/s" in card
+    assert re.findall(r"Filters from \S+ (\S+) UTC: (\w+)", card) == [
+        ("22:13:25", "DNS"),
+        ("22:14:00", "GRE"),
+    ]
+    assert f"UDP from port 53 dst host {VICTIM} and udp and src port 53 100% 30% NOT safe to drop" in card
+    assert f"all GRE dst host {VICTIM} and proto 47 100% 0% safe to drop" in card
+
+
+def test_of_many_changes_the_first_and_the_last_filters_are_shown():
+    updates = [update_event(filters=[a_filter(protocol=number)]) for number in range(201, 221)]
+    card = card_of(start_event(filters=[a_filter(protocol=200)]), *updates)
+    assert re.findall(r"and proto (\d+)", card) == ["200", "218", "219", "220"]
+    assert "17 changes" in card
+
+
+def test_the_mix_gives_each_kind_before_the_attack_and_at_its_height():
+    def mix(**kinds):
+        return [MixEntry(name, now, 1000 * now, usual, 1000 * usual) for name, (usual, now) in kinds.items()]
+
+    card = card_of(
+        start_event(mix=mix(DNS=(0, 9000), HTTPS=(80, 70))),
+        update_event(mix=mix(GRE=(0, 50_000), DNS=(0, 2000), HTTPS=(80, 75))),
+        end_event(),
+    )
+    assert "GRE 0 50k 0 50M DNS 0 9k 0 9M HTTPS 80 75 80k 75k" in card
+    assert "Kind of traffic" not in card_of(start_event())
+
+
+@pytest.mark.parametrize("victim", [VICTIM, "203.0.113.0/24"])
+def test_an_open_incident_has_the_peak_that_fell_between_its_events(victim):
+    report, peaks = new_report(), OpenPeaks(5)
+    steps = [
+        ([CLIENTS], [start_event(victim, pps=50.0)]),
+        ([BOTS], []),
+        ([CLIENTS], [update_event(victim, pps=60.0)]),
+    ]
+    for step, (streams, events) in enumerate(steps):
+        for observer in (report, peaks):
+            observer.observe(slab_at(EPOCH + 5 * step, *streams, BYSTANDERS), events)
+    [peak] = peaks.by_id.values()
+    assert peak.packets_per_second == slab_at(EPOCH + 5, BOTS).packets.sum() / 5
+    assert f"still open</td><td>{quantity(peak.packets_per_second)}<" in report.html(peaks.by_id)
+    peaks.observe(slab_at(EPOCH + 15, CLIENTS), [end_event(victim)])
+    assert not peaks.by_id
 
 
 def test_a_long_attack_fits_the_same_picture():
@@ -145,7 +220,12 @@ def test_the_page_is_well_formed_self_contained_and_keeps_text_as_text():
     odd = '<script src="//example.com/x">\x1b\udcff'
     report = new_report(odd)
     event = start_event(
-        attackers=[odd], resembles=Resemblance(odd, odd, 1), source_prefixes=[SourcePrefix(odd, 1, 1)]
+        attackers=[odd],
+        resembles=Resemblance(odd, odd, 1),
+        source_prefixes=[SourcePrefix(odd, 1, 1)],
+        filters=[a_filter(sources=[odd])],
+        excess=Excess(odd, "sources", 2, 1),
+        mix=[MixEntry(odd, 0, 0, 0, 0)],
     )
     report.observe(slab_at(EPOCH, CLIENTS), [event])
     opened, links, ids = [], [], []
@@ -166,6 +246,7 @@ def test_the_page_is_well_formed_self_contained_and_keeps_text_as_text():
     assert all(link in ids or link.startswith("data:image/png") for link in links)
     assert not re.search(r"<script|\x1b|url\(|@import", page)
     assert "still open" in page
+    assert page.count(r"&lt;script src=&#34;//example.com/x&#34;&gt;\x1b\udcff") == 8
 
 
 @pytest.mark.parametrize(("steps", "warned"), [(0, True), (12, True), (13, False)])

@@ -1,8 +1,7 @@
 import pytest
 
-from ctd_worker.detect.events import Vector
+from ctd_worker.detect.events import Excess, Vector
 from ctd_worker.report import wording
-from tests.support.sample_events import start_event
 
 
 @pytest.mark.parametrize(
@@ -28,26 +27,42 @@ def test_duration(seconds, text):
 
 
 @pytest.mark.parametrize(
-    ("victim", "vector", "expression"),
+    ("part", "text"),
     [
-        (
-            "192.0.2.1",
-            Vector("syn_flood", 6, None, 80, 2),
-            "dst host 192.0.2.1 and tcp and dst port 80 and tcp[13] & 0x17 == 0x02",
-        ),
-        ("2001:db8::1", Vector("syn_flood", 6), "dst host 2001:db8::1 and tcp and ip6[53] & 0x17 == 0x02"),
-        ("192.0.2.0/24", Vector("ntp_reflection", 17, 123), "dst net 192.0.2.0/24 and udp and src port 123"),
-        ("192.0.2.1", Vector("icmp_flood", 1, 0, 2048), "dst host 192.0.2.1 and icmp"),
-        ("192.0.2.1", Vector("fragments", 17, 0, 0), "dst host 192.0.2.1 and ip[6:2] & 0x3fff != 0"),
-        ("192.0.2.1", Vector("unknown", 47), "dst host 192.0.2.1 and proto 47"),
-        (
-            "192.0.2.1",
-            Vector("other_reflection", 6, 80, None, 0x12),
-            "dst host 192.0.2.1 and tcp and src port 80 and tcp[13] & 0x17 == 0x12",
-        ),
-        ("192.0.2.1", Vector("tcp_flood", 6, tcp_flags=0x1B), "dst host 192.0.2.1 and tcp"),
-        ("192.0.2.1", Vector("mixed"), "dst host 192.0.2.1"),
+        (0, "0%"),
+        (1e-5, "<0.1%"),
+        (0.004, "0.4%"),
+        (0.666, "67%"),
+        (0.996, "99.6%"),
+        (0.9999, ">99.9%"),
+        (1, "100%"),
     ],
 )
-def test_packet_filter(victim, vector, expression):
-    assert wording.packet_filter(start_event(victim, vector=vector)) == expression
+def test_a_share_is_not_rounded_to_none_or_all(part, text):
+    assert wording.share(part) == text
+
+
+@pytest.mark.parametrize(
+    ("protocol", "name"),
+    [
+        (47, "GRE flood"),
+        (50, "ESP flood"),
+        (253, "IP protocol 253 flood"),
+        (0, "Unknown vector"),
+        (None, "Unknown vector"),
+    ],
+)
+def test_a_flood_of_another_protocol_is_named_after_it(protocol, name):
+    assert wording.vector_name(Vector("unknown", protocol)) == name
+
+
+@pytest.mark.parametrize(
+    ("unit", "text"),
+    [
+        ("packets_per_second", "All traffic: 12.3k pkt/s, over the limit of 2k pkt/s"),
+        ("bits_per_second", "All traffic: 12.3 kbit/s, over the limit of 2 kbit/s"),
+        ("sources", "All traffic: 12,345 sources, over the limit of 2,000 sources"),
+    ],
+)
+def test_an_excess_has_its_unit(unit, text):
+    assert wording.excess(Excess("all traffic", unit, 12_345, 2000)) == text

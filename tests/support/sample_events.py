@@ -1,9 +1,13 @@
 """Events made to order, for the tools that show them."""
 
-from ctd_worker.detect.events import Event, Summary, Traffic, Vector, format_time
+from ctd_worker.detect.events import Event, Filter, Summary, Traffic, Vector, format_time
 
 EPOCH = 1_700_000_000
 """2023-11-14 22:13:20 UTC."""
+
+
+def a_filter(**fields):
+    return Filter(**{"attack_share": 1.0, "usual_share": 0.0, "safe": True} | fields)
 
 
 def start_event(victim="203.0.113.10", began=EPOCH, *, pps=12_500.0, **fields):
@@ -28,6 +32,10 @@ def start_event(victim="203.0.113.10", began=EPOCH, *, pps=12_500.0, **fields):
         "attackers": attackers,
     }
     return Event(**usual | fields)
+
+
+def update_event(victim="203.0.113.10", began=EPOCH, *, after=30, **fields):
+    return start_event(victim, began, event="update", time=format_time(began + after), **fields)
 
 
 def end_event(victim="203.0.113.10", began=EPOCH, *, seconds=65, pps=12_500.0, reason="quiet", **fields):

@@ -14,7 +14,7 @@ from confluent_kafka import KafkaException
 from rich.console import Console
 from rich.text import Text
 
-from ctd_worker.cli.display import make_console, print_event, print_table
+from ctd_worker.cli.display import EventPrinter, make_console, print_table
 from ctd_worker.cli.flags import with_settings
 from ctd_worker.cli.signals import stop_on_signal
 from ctd_worker.cli.tail import read_events
@@ -109,6 +109,7 @@ class _Show:
         self._scenario = scenario
         self._stop = stop
         self._console = console
+        self._printer = EventPrinter(console)
         self._topic = config.kafka.input_topic
         self._input_ends = cluster.open_topic(self._topic, INPUT_PARTITIONS)
 
@@ -134,9 +135,8 @@ class _Show:
             raise UserError("the demo was stopped before its end")
         self._console.print(f"\nRead back from {self._config.kafka.output_topic}:\n", style="bold")
         events = sorted(detections, key=lambda event: event.time)
-        for event in events:
-            if event.event != "update":
-                print_event(self._console, event)
+        for event in filter(self._printer.is_news, events):
+            self._printer.show(event)
         judge(self._console, self._scenario, events)
 
     def live(self) -> None:
@@ -150,7 +150,7 @@ class _Show:
                 job.add_done_callback(lambda _: self._stop.set())
             try:
                 for event in detections:
-                    print_event(self._console, event)
+                    self._printer.show(event)
             finally:
                 self._stop.set()
         for job in jobs:

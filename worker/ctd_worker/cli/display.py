@@ -3,19 +3,21 @@
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 
+from msgspec.structs import replace
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ctd_worker.detect.events import Event
+from ctd_worker.detect.events import Event, Traffic
 from ctd_worker.logs import printable
-from ctd_worker.report import wording
-from ctd_worker.report.incidents import Incident, gather
+from ctd_worker.report import filters, wording
+from ctd_worker.report.incidents import ReportedIncident, changes_advice, gather
 
 MAX_TABLE_ROWS = 20
 _ATTACKERS_SHOWN = 3
 _UNWRAPPED_WIDTH = 200
+_MOST_FOLLOWED = 10_000  # incidents; one whose end never comes must not be remembered for ever
 _STYLES = {"start": "bold red", "update": "yellow", "end": "green"}
 
 
@@ -26,18 +28,37 @@ def make_console(*, stderr: bool = False) -> Console:
     return Console(stderr=stderr, width=width, markup=False, emoji=False, highlight=False)
 
 
-def print_event(console: Console, event: Event) -> None:
-    """One line for an update or an end; for a start, also what it takes to act."""
-    headline = Text.assemble(
-        (printable(wording.moment(event.time)), "dim"),
-        (f"  {event.event.upper():<6} ", _STYLES[event.event]),
-        (printable(event.victim), "bold"),
-        "  " + ", ".join(_facts(event)),
-    )
-    console.print(headline, soft_wrap=True)
-    if event.event == "start":
-        for label, text in _details(event):
-            console.print(Text.assemble((f"    {label:<10}", "dim"), printable(text)), soft_wrap=True)
+class EventPrinter:
+    """Prints a line for each event, and under it what it takes to act, wherever that is news."""
+
+    def __init__(self, console: Console) -> None:
+        self._console = console
+        self._advised: dict[str, Event] = {}
+        """For each open incident, the last event that was shown in full."""
+
+    def is_news(self, event: Event) -> bool:
+        """Whether it is anything but an update that repeats the vector and the filters last shown."""
+        before = self._advised.get(event.id)
+        return event.event != "update" or before is None or changes_advice(before, event)
+
+    def show(self, event: Event) -> None:
+        headline = Text.assemble(
+            (printable(wording.moment(event.time)), "dim"),
+            (f"  {event.event.upper():<6} ", _STYLES[event.event]),
+            (printable(event.victim), "bold"),
+            "  " + ", ".join(_facts(event)),
+        )
+        self._console.print(headline, soft_wrap=True)
+        if not self.is_news(event):
+            return
+        before = self._advised.pop(event.id, None)
+        if event.event == "end":
+            return
+        for label, text in _details(event, before if event.event == "update" else None):
+            self._console.print(Text.assemble((f"    {label:<10}", "dim"), text), soft_wrap=True)
+        self._advised[event.id] = replace(event, attackers=[])
+        if len(self._advised) > _MOST_FOLLOWED:
+            del self._advised[next(iter(self._advised))]
 
 
 def print_table(console: Console, headings: Sequence[str], rows: Iterable[Sequence[str | Text]]) -> None:
@@ -49,12 +70,20 @@ def print_table(console: Console, headings: Sequence[str], rows: Iterable[Sequen
             heading, justify="left" if index < 3 else "right", overflow="fold", no_wrap=index == 1
         )
     for row in rows:
-        table.add_row(*(cell if isinstance(cell, Text) else Text(printable(cell)) for cell in row))
+        table.add_row(*(cell if isinstance(cell, Text) else _plain(cell) for cell in row))
     console.print(table)
 
 
-def print_summary(events: Iterable[Event], counts: Mapping[str, int], seconds: float) -> None:
-    """Tell standard error what a replay read and found. `counts` holds records by outcome."""
+def print_summary(
+    events: Iterable[Event],
+    counts: Mapping[str, int],
+    seconds: float,
+    open_peaks: Mapping[str, Traffic] | None = None,
+) -> None:
+    """Tell standard error what a replay read and found.
+
+    `counts` holds records by outcome, and `open_peaks` the peaks of the incidents that have not ended, by id.
+    """
     console = make_console(stderr=True)
     outcomes = ", ".join(f"{count:,} {name.replace('_', '-')}" for name, count in counts.items() if count)
     read = f"Read {wording.counted(sum(counts.values()), 'record')} in {wording.duration(seconds)}"
@@ -63,13 +92,15 @@ def print_summary(events: Iterable[Event], counts: Mapping[str, int], seconds: f
     if not incidents:
         console.print("No incidents.")
         return
+    for incident in incidents:
+        incident.reach((open_peaks or {}).get(incident.first.id, incident.peak))
     found = wording.counted(len(incidents), "incident")
     if len(incidents) > MAX_TABLE_ROWS:
         found += f", of which the {MAX_TABLE_ROWS} with the most packets/s"
         largest = sorted(incidents, key=lambda incident: -incident.peak.packets_per_second)[:MAX_TABLE_ROWS]
         incidents = sorted(largest, key=lambda incident: incident.began)
     console.print(f"{found}:\n")
-    print_table(console, Incident.HEADINGS, map(Incident.cells, incidents))
+    print_table(console, ReportedIncident.HEADINGS, map(ReportedIncident.cells, incidents))
 
 
 def _facts(event: Event) -> Iterable[str]:
@@ -86,11 +117,28 @@ def _facts(event: Event) -> Iterable[str]:
         yield ending
 
 
-def _details(event: Event) -> Iterable[tuple[str, str]]:
-    usual = event.usual
-    packets, sources = wording.quantity(usual.packets_per_second), wording.quantity(usual.sources)
-    yield "usually", f"{packets} pkt/s from {sources} sources a step"
-    yield "filter", wording.packet_filter(event)
-    yield "attackers", wording.some_attackers(event, _ATTACKERS_SHOWN)
+def _details(event: Event, before: Event | None) -> Iterable[tuple[str, Text]]:
+    if before:
+        earlier = wording.vector_name(before.vector)
+        same = earlier == wording.vector_name(event.vector)
+        change = "the filters" if same else f"the vector, from {earlier}"
+        yield "changed", _plain(change, "bold yellow")
+    if event.excess:
+        yield "excess", _plain(wording.excess(event.excess))
+    packets, sources = wording.quantity(event.usual.packets_per_second), wording.quantity(event.usual.sources)
+    yield "usually", _plain(f"{packets} pkt/s from {sources} sources a step")
+    for match in event.filters:
+        attack, usual = wording.share(match.attack_share), wording.share(match.usual_share)
+        verdict = _plain(filters.verdict(match), "green" if match.safe else "bold yellow")
+        shares = f" ({attack} of the attack, {usual} of usual traffic)"
+        yield "filter", Text.assemble(_plain(filters.in_words(match)), ": ", verdict, shares)
+        yield "", _plain(filters.expression(event.victim, match), "dim")
+    if not event.filters:
+        yield "filter", _plain(filters.vector_expression(event))
+    yield "attackers", _plain(wording.some_attackers(event, _ATTACKERS_SHOWN))
     if event.resembles:
-        yield "resembles", wording.resemblance(event.resembles)
+        yield "resembles", _plain(wording.resemblance(event.resembles))
+
+
+def _plain(text: str, style: str = "") -> Text:
+    return Text(printable(text), style)

@@ -20,8 +20,10 @@ from ctd_worker.flows.records import Flows
 from ctd_worker.logs import log
 from ctd_worker.metrics import Metrics
 from ctd_worker.pipeline import Pipeline
+from ctd_worker.report.peaks import OpenPeaks
 from ctd_worker.report.report import Report
 from ctd_worker.steps.parcel import BLOCK_RECORDS, Parcel
+from ctd_worker.steps.slab import Slab
 
 # A file stands for a whole topic, so its blocks are as large as those of several partitions together.
 _FILE_BLOCK = 4 * BLOCK_RECORDS
@@ -44,7 +46,14 @@ def replay(
         raise UserError(f"cannot write the report {report}: there is no folder {report.parent}")
     metrics = Metrics()
     page = Report(config.detector, name_of(Path(file.name))) if report else None
-    pipeline = Pipeline(config.detector, config.timing, metrics, on_step=page.observe if page else None)
+    peaks = OpenPeaks(config.timing.step)
+
+    def observe(slab: Slab, events: list[Event]) -> None:
+        peaks.observe(slab, events)
+        if page:
+            page.observe(slab, events)
+
+    pipeline = Pipeline(config.detector, config.timing, metrics, on_step=observe)
     batches = read_flows(file, config.input, metrics, need_time=True)
 
     milestones = []
@@ -55,14 +64,14 @@ def replay(
 
     if report and page:
         try:
-            report.write_text(page.html(), encoding="utf-8")
+            report.write_text(page.html(peaks.by_id), encoding="utf-8")
         except OSError as error:
             raise UserError(f"cannot write the report {report}: {error.strerror}") from None
     counts = metrics.record_counts()
     if config.monitoring.log_format == "json":
         log.info("replayed %s", ", ".join(f"{count} {outcome}" for outcome, count in counts.items()))
     else:
-        print_summary(milestones, counts, time.monotonic() - began)
+        print_summary(milestones, counts, time.monotonic() - began, peaks.by_id)
     _check_order(counts)
 
 

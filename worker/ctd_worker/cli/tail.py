@@ -9,7 +9,7 @@ from typing import Annotated, TypeVar
 import msgspec
 import typer
 
-from ctd_worker.cli.display import make_console, print_event
+from ctd_worker.cli.display import EventPrinter, make_console
 from ctd_worker.cli.flags import with_settings
 from ctd_worker.cli.signals import stop_on_signal
 from ctd_worker.config import options
@@ -48,13 +48,13 @@ def tail(
     as_json: Annotated[bool, typer.Option("--json", help="Print each event whole, as a JSON line.")] = False,
 ) -> None:
     """Show the detections topic as events arrive. Joins no consumer group."""
-    stop, console = stop_on_signal(), make_console()
+    stop, printer = stop_on_signal(), EventPrinter(make_console())
     if as_json:
         for _, value in read_events(config.kafka, _AnyEvent, stop):
             print(json.dumps(json.loads(value), separators=(",", ":")), flush=True)
     else:
         for event, _ in read_events(config.kafka, Event, stop):
-            print_event(console, event)
+            printer.show(event)
 
 
 def read_events(

@@ -4,18 +4,18 @@ from collections.abc import Iterable
 from ipaddress import ip_address, ip_network
 
 from ctd_worker.demo.network import Episode
-from ctd_worker.report.incidents import Incident, epoch_seconds
+from ctd_worker.report.incidents import ReportedIncident, epoch_seconds
 
 _GRACE_SECONDS = 5.0
 """An event is dated at the end of its step, which may be just after the attack's."""
 
 
-def delay(episode: Episode, incident: Incident) -> float:
+def delay(episode: Episode, incident: ReportedIncident) -> float:
     """Seconds of event time from an episode's first moment to the incident's first event."""
     return epoch_seconds(incident.first.time) - episode.start
 
 
-def incident_for(episode: Episode, incidents: Iterable[Incident]) -> Incident | None:
+def incident_for(episode: Episode, incidents: Iterable[ReportedIncident]) -> ReportedIncident | None:
     """The first incident whose start names the episode's very target while it lasts."""
     for incident in incidents:
         named = incident.first.event == "start" and incident.first.victim == episode.target
@@ -24,7 +24,7 @@ def incident_for(episode: Episode, incidents: Iterable[Incident]) -> Incident | 
     return None
 
 
-def rightly_named(episode: Episode, incident: Incident) -> int:
+def rightly_named(episode: Episode, incident: ReportedIncident) -> int:
     """How many of the listed attackers took part. No other traffic comes from an attack's network."""
     network = ip_network(episode.stream.sources.network)
     return sum(ip_address(attacker) in network for attacker in incident.latest.attackers)

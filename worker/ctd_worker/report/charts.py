@@ -1,16 +1,14 @@
 """SVG strips that share one time axis. All coordinates are in the units of the figure's viewBox."""
 
-import html
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ctd_worker.logs import printable
 from ctd_worker.report import wording
 
-WIDTH = 1040
 LEFT, RIGHT = 176, 1032
 _TOP = 8.0
 _STRIP_GAP = 20
@@ -38,21 +36,38 @@ _LINEAR_RANGE = 40
 """A strip whose peak is more times its typical value than this gets a logarithmic scale."""
 
 
+@dataclass(frozen=True, slots=True)
+class Shape:
+    """An SVG element, which the template escapes and writes out."""
+
+    tag: str
+    attributes: Mapping[str, str | float] = field(default_factory=dict)
+    text: str = ""
+    children: Sequence["Shape"] = ()
+
+
 class Figure:
     """Strips are added from the top down; each is `columns` wide."""
+
+    WIDTH = 1040
 
     def __init__(self, columns: int, description: str) -> None:
         self.bottom = _TOP
         self._columns = columns
-        self._description = description
-        self._behind: list[str] = []
-        self._parts: list[str] = []
+        self.description = description
+        self._behind: list[Shape] = []
+        self._parts: list[Shape] = []
+
+    @property
+    def shapes(self) -> list[Shape]:
+        """From the back to the front."""
+        return [Shape("g", {"class": "shades"}, children=self._behind), *self._parts]
 
     def x(self, column: float) -> float:
         return LEFT + (RIGHT - LEFT) * min(max(column / self._columns, 0), 1)
 
-    def add(self, markup: str, height: float = 0) -> None:
-        self._parts.append(markup)
+    def add(self, *shapes: Shape, height: float = 0) -> None:
+        self._parts += shapes
         self.bottom += height
 
     def label(self, title: str, notes: Iterable[str] = (), style: str = "") -> None:
@@ -87,9 +102,9 @@ class Figure:
             notes.append(f"usually {wording.quantity(usual)}")
         self.label(title, notes + ["log scale"] * logarithmic)
         for level in grid:
-            self.add(_rule(y(level), "grid") + _text(LEFT - 6, y(level) + 4, wording.quantity(level), "end"))
+            self.add(_rule(y(level), "grid"), _text(LEFT - 6, y(level) + 4, wording.quantity(level), "end"))
         outline = "".join(f"V{y(value):.1f}H{self.x(column):.1f}" for column, value in enumerate(values, 1))
-        self.add(f'<path class="area" d="M{LEFT} {base:.1f}{outline}V{base:.1f}"/>')
+        self.add(_path(f"M{LEFT} {base:.1f}{outline}V{base:.1f}", "area"))
         if usual is not None:
             self.add(_rule(y(usual), "usual"))
         self.bottom = base + _STRIP_GAP
@@ -97,13 +112,12 @@ class Figure:
     def shade(self, first: float, last: float) -> None:
         """Tint these columns behind all that has been added."""
         left = self.x(first)
-        size = f'width="{max(self.x(last) - left, 1):.1f}" height="{self.bottom - _TOP - _STRIP_GAP}"'
-        self._behind.append(f'<rect x="{left:.1f}" y="{_TOP}" {size}/>')
+        width, height = max(self.x(last) - left, 1), self.bottom - _TOP - _STRIP_GAP
+        self._behind.append(Shape("rect", {"x": left, "y": _TOP, "width": width, "height": height}))
 
     def mark(self, column: float, style: str, hint: str) -> None:
         """A vertical line across all that has been added."""
-        path = f"M{self.x(column):.1f} 4V{self.bottom}"
-        self.add(f'<path class="{style}" d="{path}"><title>{escape(hint)}</title></path>')
+        self.add(_path(f"M{self.x(column):.1f} 4V{self.bottom}", style, Shape("title", text=hint)))
 
     def time_axis(self, times: NDArray[np.float64], seconds_each: float) -> None:
         """`times` holds the epoch second at which each column begins; they may jump."""
@@ -126,22 +140,10 @@ class Figure:
             x = self.x(column + (tick - time) / seconds_each)
             if x - last_x >= _TICK_SPACING - 4 and x < RIGHT - 24:
                 text = wording.moment(tick)[shown]
-                self.add(f'<path class="tick" d="M{x:.1f} {self.bottom - 8}v5"/>')
+                self.add(_path(f"M{x:.1f} {self.bottom - 8}v5", "tick"))
                 self.add(_text(x, self.bottom + 10, text, "middle"))
                 last_x = x
-        self.add(_text(0, self.bottom + 10, "UTC"), 20)
-
-    def svg(self) -> str:
-        return (
-            f'<div class="wide"><svg viewBox="0 0 {WIDTH} {self.bottom:.0f}" role="group" '
-            f'aria-label="{escape(self._description)}">'
-            f'<g class="shades">{"".join(self._behind)}</g>{"".join(self._parts)}</svg></div>'
-        )
-
-
-def escape(text: str) -> str:
-    """Any text as harmless markup."""
-    return html.escape(printable(text))
+        self.add(_text(0, self.bottom + 10, "UTC"), height=20)
 
 
 def pack_lanes(spans: Sequence[tuple[float, float]], most: int) -> list[int | None]:
@@ -156,9 +158,13 @@ def pack_lanes(spans: Sequence[tuple[float, float]], most: int) -> list[int | No
     return lanes
 
 
-def _text(x: float, y: float, text: str, style: str = "") -> str:
-    return f'<text x="{x:.1f}" y="{y:.1f}" class="{style}">{escape(text)}</text>'
+def _text(x: float, y: float, text: str, style: str = "") -> Shape:
+    return Shape("text", {"x": x, "y": y, "class": style}, text)
 
 
-def _rule(y: float, style: str) -> str:
-    return f'<path class="{style}" d="M{LEFT} {y:.1f}H{RIGHT}"/>'
+def _path(outline: str, style: str, *children: Shape) -> Shape:
+    return Shape("path", {"class": style, "d": outline}, children=children)
+
+
+def _rule(y: float, style: str) -> Shape:
+    return _path(f"M{LEFT} {y:.1f}H{RIGHT}", style)

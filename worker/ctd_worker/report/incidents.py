@@ -1,22 +1,31 @@
 """An incident as its events tell it."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import ClassVar, Self
 
-from msgspec.structs import astuple
-
-from ctd_worker.detect.events import Event, Traffic
+from ctd_worker.detect.events import Event, MixEntry, Traffic
 from ctd_worker.report import wording
+from ctd_worker.report.filters import same_advice
+from ctd_worker.report.peaks import highest
+
+_MOST_REVISIONS = 4
+_MOST_KINDS = 10
 
 
 def epoch_seconds(time: str) -> float:
     return datetime.fromisoformat(time).timestamp()
 
 
+def changes_advice(before: Event, event: Event) -> bool:
+    """Whether an event gives another vector or other filters than one before it, as a second attack does."""
+    renamed = wording.vector_name(before.vector) != wording.vector_name(event.vector)
+    return renamed or not same_advice(before.filters, event.filters)
+
+
 @dataclass(slots=True)
-class Incident:
+class ReportedIncident:
     HEADINGS: ClassVar = (
         "Began (UTC)",
         "Victim",
@@ -30,21 +39,49 @@ class Incident:
     first: Event
     latest: Event
     peak: Traffic
+    revisions: list[Event]
+    """The first event, and the last few that changed the vector or the filters."""
+    revisions_left_out: int = 0
+    mix: list[MixEntry] = field(default_factory=list)
+    """The victim's kinds of traffic, each from the event that gave it the most packets; heaviest first."""
 
     @classmethod
     def opened_by(cls, event: Event) -> Self:
-        incident = cls(event, event, event.traffic)
+        incident = cls(event, event, event.traffic, [event])
         incident.follow(event)
         return incident
 
     def follow(self, event: Event) -> None:
         self.latest = event
-        seen = event.summary.peak if event.summary else event.traffic
-        self.peak = Traffic(*map(max, astuple(self.peak), astuple(seen)))
+        self.reach(event.summary.peak if event.summary else event.traffic)
+        if event.event == "update" and changes_advice(self.revisions[-1], event):
+            self.revisions.append(event)
+            if len(self.revisions) > _MOST_REVISIONS:
+                del self.revisions[1]
+                self.revisions_left_out += 1
+        heaviest: dict[str, MixEntry] = {}
+        for kind in sorted([*self.mix, *event.mix], key=lambda kind: -kind.packets_per_second):
+            heaviest.setdefault(kind.traffic, kind)
+        self.mix = list(heaviest.values())[:_MOST_KINDS]
+
+    def reach(self, traffic: Traffic) -> None:
+        """Raise the peak to this, where it is higher."""
+        self.peak = highest(self.peak, traffic)
+
+    @property
+    def vector_names(self) -> list[str]:
+        return list(
+            dict.fromkeys(wording.vector_name(each.vector) for each in [*self.revisions, self.latest])
+        )
 
     @property
     def began(self) -> float:
         return epoch_seconds(self.first.began)
+
+    @property
+    def delay(self) -> float:
+        """Seconds from the attack's first step to the first event."""
+        return epoch_seconds(self.first.time) - self.began
 
     @property
     def seconds(self) -> float | None:
@@ -69,9 +106,12 @@ class Incident:
         ]
 
 
-def gather(events: Iterable[Event]) -> list[Incident]:
+def gather(events: Iterable[Event]) -> list[ReportedIncident]:
     """The incidents that these events belong to, in the order in which they first appear."""
-    incidents: dict[str, Incident] = {}
+    incidents: dict[str, ReportedIncident] = {}
     for event in events:
-        incidents.setdefault(event.id, Incident.opened_by(event)).follow(event)
+        if event.id in incidents:
+            incidents[event.id].follow(event)
+        else:
+            incidents[event.id] = ReportedIncident.opened_by(event)
     return list(incidents.values())

@@ -7,7 +7,7 @@ import zlib
 import numpy as np
 from numpy.typing import NDArray
 
-from ctd_worker.report.charts import LEFT, RIGHT, Figure
+from ctd_worker.report.charts import LEFT, RIGHT, Figure, Shape
 from ctd_worker.report.recording import Recording
 
 _ROWS = 40
@@ -38,12 +38,13 @@ def add_picture(figure: Figure, recording: Recording, list_was_cut: bool) -> Non
         # Scaled within the band: a forged source sends one packet, and would fade beside any client.
         strength = np.log1p(folded) / np.log1p(folded.max())
         opacity = np.where(folded > 0, (0.25 if style == "client" else 0.5) + 0.5 * strength, 0)
-        place = f'x="{LEFT}" y="{figure.bottom}" width="{RIGHT - LEFT}" height="{height}"'
+        place = {"x": LEFT, "y": figure.bottom, "width": RIGHT - LEFT, "height": height}
+        image = f"data:image/png;base64,{_png(opacity, _COLOURS[style])}"
         figure.label(title, [f"{len(rows):,} drawn"], style)
         figure.add(
-            f'<rect class="band" {place}/><image class="{style}" {place} preserveAspectRatio="none" '
-            f'href="data:image/png;base64,{_png(opacity, _COLOURS[style])}"/>',
-            height + 8,
+            Shape("rect", {"class": "band", **place}),
+            Shape("image", {"class": style, **place, "preserveAspectRatio": "none", "href": image}),
+            height=height + 8,
         )
 
 

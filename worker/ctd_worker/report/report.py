@@ -1,15 +1,17 @@
 """Collects what the page shows while a file is replayed, in bounded memory."""
 
 from collections import deque
+from collections.abc import Mapping
 
-import numpy as np
 from msgspec.structs import replace
 
-from ctd_worker.detect.events import Event
+from ctd_worker.detect.events import Event, Traffic
 from ctd_worker.detect.settings import DetectorSettings
-from ctd_worker.report.incidents import Incident, epoch_seconds
-from ctd_worker.report.page import ATTACKERS_SHOWN, Entry, Findings, render
-from ctd_worker.report.recording import Arrivals, Recording
+from ctd_worker.report.arrivals import Arrivals
+from ctd_worker.report.findings import ATTACKERS_SHOWN, Findings, Listing
+from ctd_worker.report.incidents import ReportedIncident, epoch_seconds
+from ctd_worker.report.page import render
+from ctd_worker.report.recording import Recording
 from ctd_worker.report.timeline import Timeline
 from ctd_worker.steps.slab import Slab, merge
 
@@ -35,9 +37,8 @@ class Report:
         if self._history and slab.step <= self._history[-1].slab.step:
             self._history.clear()
         arrivals = Arrivals.of(slab)
-        packets, bits, _ = arrivals.totals.sum(axis=0)
         findings.records += slab.records
-        findings.timeline.add(slab.step, np.array([packets, bits, len(slab) + slab.shed]))
+        findings.timeline.add(slab.step, arrivals.totals.sum(axis=0))
 
         # An end may lie in a gap long before this slab, which then is no part of its picture.
         ending = {event.id for event in events if event.event == "end"}
@@ -51,7 +52,11 @@ class Report:
         thinned = len(slab) > _HISTORY_PAIRS
         self._history.append(Arrivals.of(merge([slab], _HISTORY_PAIRS)) if thinned else arrivals)
 
-    def html(self) -> str:
+    def html(self, open_peaks: Mapping[str, Traffic] | None = None) -> str:
+        """`open_peaks` are those of the incidents that have not ended, by id."""
+        for key, peak in (open_peaks or {}).items():
+            if entry := self._findings.entries.get(key):
+                entry.incident.reach(peak)
         return render(self._findings)
 
     def _open(self, event: Event, arrivals: Arrivals) -> None:
@@ -59,8 +64,8 @@ class Report:
         findings.incidents += 1
         began = round(epoch_seconds(event.began) / self._step)
         position = max(0, findings.timeline.position - (arrivals.slab.step - began))
-        entry = findings.entries[event.id] = Entry(
-            findings.incidents, Incident.opened_by(_brief(event)), position
+        entry = findings.entries[event.id] = Listing(
+            findings.incidents, ReportedIncident.opened_by(_brief(event)), position
         )
 
         rivals = [entry, *(each for each in findings.entries.values() if each.recording)]
@@ -85,6 +90,6 @@ def _brief(event: Event) -> Event:
     return replace(event, attackers=event.attackers[:ATTACKERS_SHOWN])
 
 
-def _size(entry: Entry) -> tuple[float, int]:
+def _size(entry: Listing) -> tuple[float, int]:
     """Of equals, the earlier one stays."""
     return entry.incident.peak.packets_per_second, -entry.number

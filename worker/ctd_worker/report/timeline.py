@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ctd_worker.report.columns import Columns
+from ctd_worker.report.step_table import StepTable
 
 _COLUMNS = 900
 _LONGEST_GAP_SECONDS = 600.0
@@ -15,7 +15,7 @@ class Timeline:
 
     def __init__(self, step_seconds: float) -> None:
         self._longest_gap = max(_LONGEST_GAP_STEPS, _LONGEST_GAP_SECONDS / step_seconds)
-        self._columns = Columns(5, _COLUMNS)
+        self._columns = StepTable(5, _COLUMNS)
         self.position = -1
         self.first_step = 0
         self.last_step = 0

@@ -1,6 +1,6 @@
 """An event's figures in words, the same on a terminal and on a page. Nothing here is escaped."""
 
-from ctd_worker.detect.events import Event, Resemblance, Vector, format_time
+from ctd_worker.detect.events import Event, Excess, Resemblance, Vector, format_time
 
 _VECTORS = {
     "syn_flood": "SYN flood",
@@ -20,10 +20,26 @@ _ENDINGS = {
     "clock_reset": "ended by a reset of the stream's clock",
     "displaced": "displaced by larger incidents",
 }
-_SYN = 0x02
-_ONE_PACKET_FLAGS = (_SYN, 0x12, 0x04, 0x14)
-"""SYN and RST, with or without ACK. A flow's other flags are a union that no single packet need carry."""
-_PROTOCOLS = {1: "icmp", 6: "tcp", 17: "udp", 58: "icmp6"}
+_PROTOCOLS = {
+    1: "ICMP",
+    2: "IGMP",
+    4: "IP-in-IP",
+    6: "TCP",
+    17: "UDP",
+    33: "DCCP",
+    41: "IPv6-in-IP",
+    44: "IPv6 fragment",
+    47: "GRE",
+    50: "ESP",
+    51: "AH",
+    58: "ICMPv6",
+    89: "OSPF",
+    103: "PIM",
+    112: "VRRP",
+    115: "L2TP",
+    132: "SCTP",
+    136: "UDP-Lite",
+}
 
 
 def quantity(value: float, unit: str = "") -> str:
@@ -56,7 +72,33 @@ def moment(time: str | float) -> str:
     return (time if isinstance(time, str) else format_time(time))[:19].replace("T", " ")
 
 
+def share(part: float) -> str:
+    """A percentage that reads 0% only for none, and 100% only for all."""
+    if 0 < part < 0.001:
+        return "<0.1%"
+    if 0.999 < part < 1:
+        return ">99.9%"
+    return f"{part:.1%}" if 0 < part < 0.01 or 0.99 < part < 1 else f"{part:.0%}"
+
+
+def protocol_name(number: int) -> str:
+    return _PROTOCOLS.get(number, f"IP protocol {number}")
+
+
+def excess(fired: Excess) -> str:
+    def amount(value: float) -> str:
+        if fired.unit == "sources":
+            return f"{value:,.0f} sources"
+        return quantity(value, "bit/s") if fired.unit == "bits_per_second" else f"{quantity(value)} pkt/s"
+
+    traffic = fired.traffic[:1].upper() + fired.traffic[1:]
+    return f"{traffic}: {amount(fired.measured)}, over the limit of {amount(fired.limit)}"
+
+
 def vector_name(vector: Vector) -> str:
+    # Records without a protocol have 0 in its place.
+    if vector.kind == "unknown" and vector.protocol:
+        return f"{protocol_name(vector.protocol)} flood"
     if vector.kind == "other_reflection" and vector.source_port is not None:
         return f"Port {vector.source_port} reflection"
     return _VECTORS.get(vector.kind, vector.kind)
@@ -80,22 +122,3 @@ def resemblance(earlier: Resemblance) -> str:
 def unusual_ending(event: Event) -> str | None:
     """Why an incident ended, unless it simply fell quiet."""
     return _ENDINGS.get(event.summary.reason) if event.summary else None
-
-
-def packet_filter(event: Event) -> str:
-    """The attack's packets in tcpdump's syntax. Legitimate packets of the same kind match too."""
-    vector, is_ipv6 = event.vector, ":" in event.victim
-    terms = [f"dst {'net' if '/' in event.victim else 'host'} {event.victim}"]
-    if vector.kind == "fragments":
-        return f"{terms[0]} and {'ip6[6] == 44' if is_ipv6 else 'ip[6:2] & 0x3fff != 0'}"
-    if vector.protocol is not None:
-        terms.append(_PROTOCOLS.get(vector.protocol, f"proto {vector.protocol}"))
-    # Exporters put ICMP's type and code where the ports would be.
-    if vector.protocol in (6, 17):
-        ports = (("src", vector.source_port), ("dst", vector.destination_port))
-        terms += [f"{side} port {port}" for side, port in ports if port is not None]
-    flags = _SYN if vector.kind == "syn_flood" else vector.tcp_flags
-    if flags in _ONE_PACKET_FLAGS:
-        # libpcap's tcp[] reads IPv4 packets only.
-        terms.append(f"{'ip6[53]' if is_ipv6 else 'tcp[13]'} & 0x17 == {flags:#04x}")
-    return " and ".join(terms)

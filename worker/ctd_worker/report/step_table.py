@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 
-class Columns:
+class StepTable:
     """A table with a column for each step. When it is full, neighbours merge and the greater value stays."""
 
     def __init__(self, rows: int, limit: int, dtype: DTypeLike = np.float64) -> None:
