@@ -158,16 +158,30 @@ def pace_panels():
     )
     yield graph(
         "Watermark delay",
-        "How far detection is behind the clock. Normally the lateness plus a step or so.",
+        "How far detection is behind the clock. Normally a step or so, plus the lateness.",
         "s",
         {"delay": f"max(ctd_watermark_delay_seconds {ACTIVE})"},
     )
+    delays = "sum by (le) (increase(ctd_event_delay_seconds_bucket[5m]))"
+    yield graph(
+        "Event delay",
+        "From the end of a step to the commit of its events, over 5 minutes. Blank while there are none.",
+        "s",
+        {f"p{percent}": f"histogram_quantile({percent / 100}, {delays})" for percent in (50, 99)},
+    ).no_value("No event")
     buckets = f"sum by (le) ({rate('ctd_update_duration_seconds_bucket')})"
     yield graph(
         "Update latency",
         "Time to update the model with one step and detect. It must stay far below the step.",
         "s",
         {f"p{percent}": f"histogram_quantile({percent / 100}, {buckets})" for percent in (50, 90, 99)},
+    )
+    by_view = f"sum by (view, le) ({rate('ctd_view_update_duration_seconds_bucket')})"
+    yield graph(
+        "Update latency by view",
+        "The 99th percentile of the time that each view spends on a step.",
+        "s",
+        {"{{view}}": f"histogram_quantile(0.99, {by_view})"},
     )
     yield graph(
         "Processes",
@@ -185,27 +199,33 @@ def pace_panels():
         "ops",
         {"{{outcome}}": f"sum by (outcome) ({rate('ctd_commits_total')})"},
     )
+    yield graph(
+        "State written",
+        "Snapshots and journal pages written to the state topic, before compression, over 15 minutes.",
+        "Bps",
+        {"written": "sum(rate(ctd_state_bytes_total[15m]))"},
+    )
 
 
 def model_panels():
     yield graph(
         "Fibers in R",
-        "Patterns of sources that the model knows. It grows to its cap and stays there.",
+        "What each view knows: mixes of traffic (what), and crowds of sources (who). Both are capped.",
         "none",
-        {"fibers": f"sum(ctd_factor_fibers {ACTIVE})"},
+        {"{{view}}": "sum by (view) (ctd_view_factor_fibers)"},
     )
     yield graph(
         "Non-zeros by factor",
-        "Sizes of R, U and C. All are bounded.",
+        "Sizes of each view's R, U and C. All are bounded.",
         "short",
-        {"{{factor}}": "sum by (factor) (ctd_factor_nonzeros)"},
+        {"{{view}} {{factor}}": "sum by (view, factor) (ctd_view_factor_nonzeros)"},
     )
     yield graph(
         "Memory by factor",
         "The factors, and the stored snapshot of the whole state.",
         "bytes",
         {
-            "{{factor}}": "sum by (factor) (ctd_factor_bytes)",
+            "{{view}} {{factor}}": "sum by (view, factor) (ctd_view_factor_bytes)",
             "snapshot": f"sum(ctd_snapshot_bytes {ACTIVE})",
         },
     )
@@ -245,6 +265,7 @@ def input_panels():
     )
     irregularities = {
         "re-dated records": "ctd_redated_records_total",
+        "records carried to a later step": "ctd_carried_records_total",
         "clock resets": "ctd_clock_resets_total",
         "steps closed early": "ctd_forced_steps_total",
         "offsets lost to retention": "ctd_lost_offsets_total",

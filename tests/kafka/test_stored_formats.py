@@ -15,10 +15,14 @@ from tests.support.system import free_port
 from tests.support.topics import create_topic, produce
 
 
+def fixture_of(name):
+    content = gzip.decompress((Path(__file__).parent / "fixtures" / f"{name}.msgpack.gz").read_bytes())
+    return msgspec.msgpack.decode(content)
+
+
 def stored(name, private_broker, ctd_worker, topic):
     """A rig under the names that the fixture was made with, and what is known of the fixture."""
-    content = gzip.decompress((Path(__file__).parent / "fixtures" / f"{name}.msgpack.gz").read_bytes())
-    fixture = msgspec.msgpack.decode(content)
+    fixture = fixture_of(name)
     rig = Rig(private_broker.address, ctd_worker, partitions=1, group=name)
     create_topic(rig.cluster, name=f"{name}-{topic}")
     for key, value in fixture["records"]:

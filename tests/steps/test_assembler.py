@@ -5,9 +5,10 @@ from hypothesis import strategies as st
 
 from ctd_worker.kafka.codec import decode_state, encode_state
 from ctd_worker.steps import assembler as assembler_module
-from ctd_worker.steps.assembler import Assembler
+from ctd_worker.steps.assembler import Assembler, StoredSteps
 from ctd_worker.steps.parcel import BLOCK_RECORDS, Parcel
 from ctd_worker.steps.timing import Timing
+from ctd_worker.stored import read_part
 from tests.support.columns import flows_at
 
 T0 = 1_700_000_000
@@ -254,7 +255,9 @@ def test_slabs_do_not_depend_on_interleaving_or_restarts(random, seed):
         for index, partition in enumerate(order):
             stream.take(next(pending[partition]))
             if index in restarts:
-                state = decode_state(encode_state(stream.assembler.to_state()))
+                state = read_part(
+                    StoredSteps, decode_state(encode_state(stream.assembler.to_state())), "steps"
+                )
                 stream.assembler = Assembler(TIMING, 10_000, state)
         stream.finish()
         return [encode_state(slab.to_state()) for slab in stream.slabs]

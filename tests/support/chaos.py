@@ -5,7 +5,9 @@ import time
 
 from tests.support.rig import NEVER_IDLE, QUICK_TAKEOVER
 
-_FLAGS = ("--from-beginning", "--commit-interval", "50ms", *NEVER_IDLE, *QUICK_TAKEOVER)
+_FLAGS = ("--from-beginning", *NEVER_IDLE, *QUICK_TAKEOVER)
+_CADENCES = ((), ("--commit-interval", "50ms"))
+"""Workers take turns to leave a journal behind, and to be killed among many snapshots."""
 
 
 def torment(rig, lines, *, kills, outages=0, outage=None, seed=0, say=lambda _: None):
@@ -15,7 +17,7 @@ def torment(rig, lines, *, kills, outages=0, outage=None, seed=0, say=lambda _: 
     for life in range(kills):
         batch = lines[life * len(lines) // kills : (life + 1) * len(lines) // kills]
         rig.feed(batch[: len(batch) // 2])
-        worker = rig.start(*_FLAGS)
+        worker = rig.start(*_FLAGS, *_CADENCES[life % 2])
         worker.wait_for_log("active for shard", timeout=120)
         rig.feed(batch[len(batch) // 2 :])
         if life in with_outage:

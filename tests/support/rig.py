@@ -4,12 +4,13 @@ import json
 import subprocess
 from contextlib import closing
 from functools import cache
+from itertools import cycle
 
-from confluent_kafka import Consumer, KafkaException, TopicPartition
+from confluent_kafka import Consumer, KafkaException, Producer, TopicPartition
 
 from ctd_worker.demo.scenario import Scenario
 from tests.support.processes import CTD_WORKER, clean_environment
-from tests.support.topics import client_settings, create_topic, produce, read_json, unique_name
+from tests.support.topics import client_settings, create_topic, partitions_of, produce, read_json, unique_name
 
 QUICK_TAKEOVER = ("-X", "session.timeout.ms=2500", "-X", "heartbeat.interval.ms=250")
 QUICK_ABORT = ("-X", "transaction.timeout.ms=4000")
@@ -71,6 +72,14 @@ class Rig:
 
     def feed(self, values, **options):
         produce(self.cluster, self.input, values, **options)
+
+    def feed_stamped(self, records, stamps):
+        """Round-robin, each with its own Kafka timestamp in epoch seconds."""
+        producer = Producer({**client_settings(self.cluster), "enable.idempotence": True})
+        turns = cycle(partitions_of(producer, self.input))
+        for record, stamp, partition in zip(records, stamps, turns, strict=False):
+            producer.produce(self.input, json.dumps(record), partition=partition, timestamp=int(stamp * 1000))
+        assert producer.flush(60) == 0
 
     def events(self):
         return read_json(self.cluster, self.output)

@@ -13,6 +13,7 @@ INCIDENTS_SHOWN = 20
 """Only this many incidents, the heaviest, get series of their own, so victims are a bounded label."""
 
 _LATENCY_BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
+_DELAY_BUCKETS = (0.25, 0.5, 0.75, 1, 1.5, 2, 3, 5, 7.5, 10, 15, 20, 30, 60, 120, 300)
 
 
 class Metrics:
@@ -25,6 +26,12 @@ class Metrics:
         counter, gauge = self._counter, self._gauge
 
         self.events = counter("ctd_events", "Events published.", event=("start", "update", "end"))
+        self.event_delay = Histogram(
+            "ctd_event_delay_seconds",
+            "Wall-clock time from the end of an event's step to the event's commit.",
+            buckets=_DELAY_BUCKETS,
+            registry=self.registry,
+        )
         self.active_incidents = gauge("ctd_active_incidents", "Incidents that have started and not ended.")
         incident = ("victim", "vector")
         self.incident_packets = gauge(
@@ -66,7 +73,10 @@ class Metrics:
         self.rejects = counter("ctd_rejected_records", "Unreadable records by cause.", reason=REASONS)
         self.refused = gauge("ctd_input_refused_ratio", "Share of recent records that were unreadable.")
         self.redated = counter(
-            "ctd_redated_records", "Records dated after their Kafka timestamp, and given that time instead."
+            "ctd_redated_records", "Records from a fast or slow clock, dated by their arrival instead."
+        )
+        self.carried = counter(
+            "ctd_carried_records", "Records counted in a later step, as they missed a learned lateness."
         )
         self.lag = gauge("ctd_consumer_lag_records", "Offsets not yet read in this worker's partitions.")
         self.watermark_delay = gauge(
@@ -82,6 +92,7 @@ class Metrics:
         self.broker_up = gauge("ctd_broker_up", "1 while the brokers answer.")
         self.commits = counter("ctd_commits", "Kafka transactions.", outcome=("committed", "failed"))
         self.snapshot_bytes = gauge("ctd_snapshot_bytes", "Stored size of the latest snapshot.")
+        self.state_bytes = counter("ctd_state_bytes", "Bytes written to the state topic, before compression.")
         self.snapshot_fallbacks = counter("ctd_snapshot_fallbacks", "Restores that met a damaged snapshot.")
         self.lost_offsets = counter(
             "ctd_lost_offsets", "Offsets that retention removed before they were read."

@@ -10,16 +10,29 @@ from typing import Any
 from ctd_worker.detect.detector import make_detector
 from ctd_worker.detect.events import Event
 from ctd_worker.detect.settings import DetectorSettings
+from ctd_worker.detect.status import Status
+from ctd_worker.errors import UserError
 from ctd_worker.logs import Throttle, log
 from ctd_worker.metrics import Metrics
-from ctd_worker.steps.assembler import MAX_OPEN_ROWS, Assembler
+from ctd_worker.steps.assembler import MAX_OPEN_ROWS, Assembler, StoredSteps
 from ctd_worker.steps.parcel import Parcel
 from ctd_worker.steps.slab import Slab
 from ctd_worker.steps.timing import Timing
+from ctd_worker.stored import Part
 
 OUTAGE_SECONDS = 300.0
 """Open incidents end once the input has been silent for this long."""
 _BINS_TO_TELL = 5
+
+
+class StoredPipeline(Part, tag=2, frozen=True):
+    steps: StoredSteps
+    detector: Any
+
+    def __post_init__(self) -> None:
+        # No state at all would be taken as a wish for a new detector.
+        if self.detector is None or self.detector == {}:
+            raise UserError("the stored snapshot cannot be read: its detector is empty")
 
 
 class Pipeline:
@@ -30,47 +43,73 @@ class Pipeline:
         settings: DetectorSettings,
         timing: Timing,
         metrics: Metrics,
-        state: dict[str, Any] | None = None,
+        state: StoredPipeline | None = None,
         on_step: Callable[[Slab, list[Event]], None] | None = None,
     ) -> None:
-        self.assembler = Assembler(timing, settings.max_pairs, state["steps"] if state else None)
-        self.detector = make_detector(settings, state["detector"] if state else None, time.perf_counter)
+        self._assembler = Assembler(timing, settings.max_pairs, state.steps if state else None)
+        self._detector = make_detector(settings, state.detector if state else None, time.perf_counter)
         self.mute_before = -math.inf
         """Events of steps before this one were published by an earlier run, and are not returned again."""
         self.silenced = False
         """Whether a silence has ended the incidents since the last step."""
+        self.steps_judged = 0
         self._timing = timing
         self._metrics = metrics
         self._on_step = on_step
         self._throttle = Throttle()
-        self._evictions = self.detector.status().evictions
+        self._evictions = self._detector.status().evictions
         self._recent_steps: deque[int] = deque(maxlen=_BINS_TO_TELL + 1)
 
     def accept(self, parcel: Parcel) -> list[Event]:
-        events = self._detect(self.assembler.accept(parcel))
-        if self.assembler.silence >= max(OUTAGE_SECONDS, 2 * self.assembler.patience):
+        events = self._detect(self._assembler.accept(parcel))
+        if self._assembler.silence >= max(OUTAGE_SECONDS, 2 * self._assembler.patience):
             events += self.end_by_silence()
         return events
 
     def end_by_silence(self) -> list[Event]:
         self.silenced = True
-        return self.detector.end_incidents()
+        return self._detector.end_incidents()
 
     def finish(self, *, for_ever: bool) -> list[Event]:
         """Close the last steps. Open incidents stay open: the input's end is not the attack's."""
-        return self._detect(self.assembler.finish(for_ever=for_ever))
+        return self._detect(self._assembler.finish(for_ever=for_ever))
 
-    def to_state(self) -> dict[str, Any]:
-        return {"steps": self.assembler.to_state(), "detector": self.detector.to_state()}
+    def expect(self, partitions: Iterable[int]) -> None:
+        """Make steps wait for these partitions too, until they deliver or go idle."""
+        self._assembler.expect(partitions)
+
+    def forget_silence(self) -> None:
+        """Call it after a restart: whatever was idle before may have a backlog."""
+        self._assembler.forget_silence()
+
+    def progress(self, partition: int) -> float:
+        """The event time that a partition has reached, in epoch seconds."""
+        return self._assembler.progress(partition)
+
+    @property
+    def slowest(self) -> float:
+        """The progress of the partition that steps are waiting for."""
+        return self._assembler.slowest
+
+    @property
+    def first_open(self) -> float:
+        """The number of the first step that is not closed; -inf until one is."""
+        return self._assembler.first_open
+
+    def status(self) -> Status:
+        return self._detector.status()
+
+    def to_state(self) -> StoredPipeline:
+        return StoredPipeline(self._assembler.to_state(), self._detector.to_state())
 
     def _detect(self, slabs: Iterable[Slab]) -> list[Event]:
         events: list[Event] = []
         steps = 0
         for slab in slabs:
             began = time.perf_counter()
-            found = self.detector.update(slab)
+            found = self._detector.update(slab)
             self._metrics.update_duration.observe(time.perf_counter() - began)
-            for view, seconds in self.detector.view_seconds.items():
+            for view, seconds in self._detector.view_seconds.items():
                 self._metrics.view_duration.labels(view).observe(seconds)
             steps += 1
             if slab.shed:
@@ -83,7 +122,8 @@ class Pipeline:
             self._recent_steps.append(slab.step)
         if steps:
             self.silenced = False
-            evictions = self.detector.status().evictions
+            self.steps_judged += steps
+            evictions = self._detector.status().evictions
             self._metrics.evictions.inc(max(0, evictions - self._evictions))
             self._evictions = evictions
             self._check_bins()
@@ -104,10 +144,11 @@ class Pipeline:
             )
 
     def _account(self) -> None:
-        tally, metrics, allows = self.assembler.take_tally(), self._metrics, self._throttle.allows
+        tally, metrics, allows = self._assembler.take_tally(), self._metrics, self._throttle.allows
         metrics.records.labels("accepted").inc(tally.accepted)
         metrics.records.labels("late").inc(tally.late)
         metrics.records.labels("future").inc(tally.future)
+        metrics.carried.inc(tally.carried)
         metrics.forced_steps.inc(tally.forced_steps)
         metrics.clock_resets.inc(tally.clock_resets)
         if tally.late and allows("late"):
@@ -116,7 +157,7 @@ class Pipeline:
                 "this collector, or an exporter's clock is slow",
                 tally.late,
                 tally.lateness_needed,
-                self._timing.lateness,
+                self._timing.max_lateness,
             )
         if tally.future and allows("future"):
             log.warning(
@@ -130,7 +171,7 @@ class Pipeline:
                 "the collector seems to flush every %.0fs, and steps were closed between its bursts; now "
                 "waiting %.0fs for the next. Make it flush more often, or set --lateness above its interval",
                 tally.burst_interval,
-                self.assembler.patience,
+                self._assembler.patience,
             )
         if tally.forced_steps and allows("forced"):
             log.warning(

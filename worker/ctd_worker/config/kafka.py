@@ -17,7 +17,8 @@ class KafkaSettings:
     shards: int | None = None
     from_beginning: bool = False
     until_end: bool = False
-    commit_interval: float = 10.0
+    commit_interval: float | None = None
+    """Seconds between snapshots; None to take only as many as a quick takeover needs."""
     client: Mapping[str, str] = field(default_factory=dict, repr=False)
     """The user's librdkafka settings. They may hold passwords."""
 

@@ -5,11 +5,14 @@ import time
 import uuid
 from collections import defaultdict
 from contextlib import ExitStack, suppress
+from typing import Any
 
+import msgspec
 import numpy as np
 from confluent_kafka import Consumer, KafkaException, TopicPartition
 
 from ctd_worker.kafka.context import POLL_SECONDS, Context
+from ctd_worker.kafka.migration import read_dating
 from ctd_worker.kafka.positions import Committed, committed, starting_offsets
 from ctd_worker.kafka.probe import Ends
 from ctd_worker.kafka.sources import FlowSource, encode_parcel
@@ -26,7 +29,7 @@ _PROCESS_ID = uuid.uuid4().hex
 class BucketRole:
     """It keeps nothing between commits but what fits beside its offsets, so any member can take over.
 
-    Each offset's note gives `reached` (see Intake), and `mark`, the partition's event time, or `idle`. From
+    Each offset's note gives `dating` (see Intake), and `mark`, the partition's event time, or `idle`. From
     the marks all members know the slowest partition, and hold back their own to spare the detectors' memory.
     """
 
@@ -65,6 +68,9 @@ class BucketRole:
             self._context.metrics.lag.set(self._reader.lag)
             with suppress(KafkaException):
                 self._group = committed(self._onlooker, self._reader.topic, self._partitions, timeout=2)
+            others = [at.note for number, at in self._group.items() if number not in self._reader.cursors]
+            presents = (read_dating(note).slow_clock.present for note in others)
+            self._source.intake.present_elsewhere = max(presents, default=0.0)
         if time.monotonic() - self._committed_at >= _COMMIT_SECONDS and broker_up:
             self.commit()
         stalled = self._retrying or not broker_up
@@ -112,13 +118,16 @@ class BucketRole:
             self._marks[partition] = float(np.median(parcel.times))
             self._pace.note(partition, self._marks[partition], len(parcel.times))
 
-    def _note(self, partition: int) -> dict[str, float]:
+    def _note(self, partition: int) -> dict[str, Any]:
         cursor = self._reader.cursors[partition]
-        note = {"reached": self._source.intake.reached.get(partition), "mark": self._marks.get(partition)}
-        note["first_partitions"] = self._first_partitions
+        note: dict[str, Any] = {"first_partitions": self._first_partitions}
+        if math.isfinite(mark := self._marks.get(partition, -math.inf)):
+            note["mark"] = mark
+        if dating := self._source.intake.dating.get(partition):
+            note["dating"] = msgspec.to_builtins(dating)
         if cursor.finished or cursor.at_end_for >= self._context.config.timing.idle_timeout:
             note["idle"] = True
-        return {name: value for name, value in note.items() if value is not None and math.isfinite(value)}
+        return note
 
     def _slowest(self) -> float:
         notes = {partition: at.note for partition, at in self._group.items()}
@@ -145,7 +154,7 @@ class BucketRole:
             }
             starts = starting_offsets(context.admin, topic, saved, context.metrics)
             for number, at in found.items():
-                self._source.intake.reached[number] = at.note.get("reached", -math.inf)
+                self._source.intake.dating[number] = read_dating(at.note)
                 self._marks[number] = at.note.get("mark", -math.inf)
             log.info("reading partitions %s of %s", ", ".join(map(str, sorted(numbers))), topic)
         self._reader.add(starts, context.goals)
@@ -157,5 +166,6 @@ class BucketRole:
         for number in numbers:
             self._outbox.pop(number, None)
             self._source.dead_letters.discard(number)
+            self._source.intake.dating.pop(number, None)
             self._pace.forget(number)
         self._retrying = self._retrying and bool(self._outbox)

@@ -3,6 +3,8 @@
 import math
 import time
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from confluent_kafka import Message
@@ -13,10 +15,14 @@ from ctd_worker.flows.records import Flows
 from ctd_worker.flows.rejects import Reject
 from ctd_worker.input_watch import InputWatch
 from ctd_worker.kafka.reader import Block
+from ctd_worker.kafka.schema import UNDATED, Dating
 from ctd_worker.logs import Throttle, log
 from ctd_worker.metrics import Metrics
 from ctd_worker.steps.dating import date_by_arrival
 from ctd_worker.steps.parcel import Times
+from ctd_worker.steps.promptness import Promptness, keep_promise
+from ctd_worker.steps.slow_clock import SlowClock, clock_shifts
+from ctd_worker.steps.timing import STALE_SECONDS
 
 _YEAR_2000 = 946_684_800
 """A Kafka timestamp before this was never set."""
@@ -24,37 +30,78 @@ _YEAR_2000 = 946_684_800
 
 class Intake:
     def __init__(self, config: Config, metrics: Metrics) -> None:
-        self.reached: dict[int, float] = {}
-        """By partition, the newest time believed. It is saved with the offsets."""
+        self.dating: dict[int, Dating] = {}
+        """By partition. It is saved with the offsets."""
+        self.present_elsewhere = 0.0
+        """The newest time that came on time in a partition that another worker reads."""
         self._settings = config.kafka
-        self._slack = max(config.timing.step, config.timing.lateness)
+        self._timing = config.timing
         self._decoder = Decoder(config.input)
         self._metrics = metrics
         self._watch = InputWatch(metrics)
         self._throttle = Throttle()
 
-    def decode(self, block: Block) -> tuple[Flows, list[Reject]]:
-        """The records, each with a time, and those refused. Not for empty blocks."""
+    def decode(self, block: Block, now: float | None = None) -> tuple[Flows, list[Reject]]:
+        """The records, each with a time, and those refused. Not for empty blocks.
+
+        `now` is the wall clock when the block was first read.
+        """
         decoded = self._decoder.decode(block.values)
         self._watch.count(decoded)
         self._watch.report(decoded, f"{self._settings.input_topic}[{block.partition}]")
-        flows, redated, self.reached[block.partition] = date_by_arrival(
-            decoded.flows,
-            float(_arrivals(block.messages[:1])[0]),
-            lambda: _arrivals(block.messages),
-            self.reached.get(block.partition, -math.inf),
-            self._slack,
+        if not len(decoded.flows):
+            return decoded.flows, decoded.rejects
+        return self._date(decoded.flows, block, now or time.time()), decoded.rejects
+
+    def promptness(self, partition: int) -> Promptness:
+        return self.dating.get(partition, UNDATED).promptness
+
+    def due(self, partition: int) -> float:
+        """The record time that would complete another of the partition's steps ahead of the lateness."""
+        return self.promptness(partition).due(self._timing) if self._timing.lateness is None else math.inf
+
+    def _date(self, stated: Flows, block: Block, now: float) -> Flows:
+        known, timing = self.dating.get(block.partition, UNDATED), self._timing
+        first_arrival = float(_arrivals(block.messages[:1], now)[0])
+        arrivals = cache(lambda: _arrivals(block.messages, now))
+        slack = max(timing.step, timing.max_lateness)
+        flows, redated, reached = date_by_arrival(stated, first_arrival, arrivals, known.reached, slack)
+        self._note_redated(
+            redated, "were dated after their Kafka timestamp, and were given that time instead"
         )
-        self._metrics.redated.inc(redated)
-        if redated and self._throttle.allows("redated"):
-            log.warning(
-                "%d records were dated after their Kafka timestamp, and were given that time instead: check "
-                "the exporters' clocks and --timezone",
-                redated,
-            )
-        return flows, decoded.rejects
+
+        slow_clock, promptness = known.slow_clock, known.promptness
+        others = (
+            other.slow_clock.present for number, other in self.dating.items() if number != block.partition
+        )
+        elsewhere = max([self.present_elsewhere, *others])
+        # Nothing but history is read faster without every message's timestamp.
+        history = flows.ts.max() < first_arrival - STALE_SECONDS
+        if not history or elsewhere or slow_clock.may_shift(first_arrival):
+            arrival = arrivals()[flows.origin]
+            flows, slow_clock = self._mend_slow_clock(flows, stated.ts, arrival, elsewhere, slow_clock)
+            if timing.lateness is None:
+                flows, carried, promptness = keep_promise(flows, arrival, now, promptness, timing)
+                self._metrics.carried.inc(carried)
+        self.dating[block.partition] = Dating(reached, slow_clock, promptness)
+        return flows
+
+    def _mend_slow_clock(
+        self, flows: Flows, stated: Times, arrival: Times, elsewhere: float, clock: SlowClock
+    ) -> tuple[Flows, SlowClock]:
+        shifts, clock = clock_shifts(np.where(flows.ts == stated, stated, np.nan), arrival, elsewhere, clock)
+        if not shifts.any():
+            return flows, clock
+        what = f"were dated {clock.offset:.0f}s before the others, and were moved up by as much"
+        self._note_redated(int(np.count_nonzero(shifts)), what)
+        return replace(flows, ts=flows.ts + shifts), clock
+
+    def _note_redated(self, count: int, what: str) -> None:
+        self._metrics.redated.inc(count)
+        if count and self._throttle.allows("redated"):
+            log.warning("%d records %s: check the exporters' clocks and --timezone", count, what)
 
 
-def _arrivals(messages: Sequence[Message]) -> Times:
+def _arrivals(messages: Sequence[Message], now: float) -> Times:
     stamps = np.array([message.timestamp()[1] for message in messages]) / 1000
-    return np.where(stamps >= _YEAR_2000, stamps, time.time())
+    return np.where(stamps >= _YEAR_2000, stamps, now)

@@ -47,8 +47,7 @@ class ModelRole:
 
     def commit(self) -> None:
         for shard in self._shards.values():
-            if shard.unsaved:
-                shard.commit()
+            shard.save()
 
     def close(self) -> None:
         # Whatever else fails, the member must leave: its heartbeats would keep the shards from everyone.
@@ -79,8 +78,8 @@ class ModelRole:
 
     def _show(self) -> None:
         metrics, shards = self._context.metrics, self._shards.values()
-        metrics.show_models([shard.pipeline.detector.status() for shard in shards])
+        metrics.show_models([shard.pipeline.status() for shard in shards])
         metrics.lag.set(sum(shard.source.reader.lag for shard in shards))
-        closed = min((shard.pipeline.assembler.first_open for shard in shards), default=math.inf)
+        closed = min((shard.pipeline.first_open for shard in shards), default=math.inf)
         step = self._context.config.timing.step
         metrics.watermark_delay.set(max(0, time.time() - closed * step) if math.isfinite(closed) else 0)

@@ -80,6 +80,17 @@ class Reader:
 
     def read(self, timeout: float) -> Iterator[Block]:
         """Fetch once, and yield the blocks that are full. Raises KafkaException if an offset is gone."""
+        self.fetch(timeout)
+        for partition, cursor in self.cursors.items():
+            while len(cursor.messages) >= self._block_messages or cursor.size >= _BLOCK_BYTES:
+                count = self._block_messages
+                if cursor.size >= _BLOCK_BYTES:
+                    sizes = np.cumsum([len(value or b"") for value in cursor.values])
+                    count = min(count, int(np.searchsorted(sizes, _BLOCK_BYTES)) + 1)
+                yield self._cut(partition, count)
+
+    def fetch(self, timeout: float) -> None:
+        """Fetch once, and cut no block."""
         batch = self._consumer.consume(max(self._block_messages, 16), timeout)
         notices = []
         if any(map(Message.error, batch)):
@@ -88,9 +99,18 @@ class Reader:
         partitions = np.fromiter(map(Message.partition, batch), np.int32, len(batch))
         starts = np.flatnonzero(np.diff(partitions, prepend=-1)).tolist()
         for start, stop in zip(starts, [*starts[1:], len(batch)], strict=False):
-            yield from self._extend(int(partitions[start]), batch[start:stop])
+            self._extend(int(partitions[start]), batch[start:stop])
         for notice in notices:
             self._heed(notice)
+
+    def cut_at(self, partition: int, end: int) -> Block:
+        """The block of what has been fetched before the offset `end`."""
+        return self._cut(partition, bisect_left(self.cursors[partition].messages, end, key=offset_of))
+
+    def written_at(self, partition: int) -> float:
+        """The Kafka timestamp, in epoch seconds, of the last message that awaits its block; 0 with none."""
+        messages = self.cursors[partition].messages
+        return messages[-1].timestamp()[1] / 1000 if messages else 0.0
 
     def sight(self, ends: Mapping[int, int]) -> Iterator[Block]:
         """Given fresh end offsets, yield a block for each partition that has stayed at its end."""
@@ -138,7 +158,7 @@ class Reader:
     def lag(self) -> int:
         return sum(cursor.lag for cursor in self.cursors.values())
 
-    def _extend(self, partition: int, messages: list[Message]) -> Iterator[Block]:
+    def _extend(self, partition: int, messages: list[Message]) -> None:
         cursor = self.cursors.get(partition)
         if cursor is None or cursor.finished:
             return
@@ -149,12 +169,6 @@ class Reader:
             self._append(cursor, messages[first:last])
         if last < len(messages):
             cursor.position = max(cursor.position, cursor.goal)
-        while len(cursor.messages) >= self._block_messages or cursor.size >= _BLOCK_BYTES:
-            count = self._block_messages
-            if cursor.size >= _BLOCK_BYTES:
-                sizes = np.cumsum([len(value or b"") for value in cursor.values])
-                count = min(count, int(np.searchsorted(sizes, _BLOCK_BYTES)) + 1)
-            yield self._cut(partition, count)
 
     def _append(self, cursor: Cursor, messages: list[Message]) -> None:
         if not cursor.messages:

@@ -1,23 +1,26 @@
-"""Reads a shard's snapshot back, and checks that it suits the settings."""
+"""Reads a shard's snapshot and journal back, and checks that it suits the settings."""
 
 import time
-from typing import Any
+from dataclasses import dataclass
 
 from confluent_kafka import KafkaException
 
 from ctd_worker.errors import UserError
 from ctd_worker.kafka.clients import CALL_TIMEOUT
 from ctd_worker.kafka.context import POLL_SECONDS, Context
+from ctd_worker.kafka.journal import Journal, read_cuts
+from ctd_worker.kafka.migration import read_snapshot
 from ctd_worker.kafka.probe import offsets_at
 from ctd_worker.kafka.reader import Reader
+from ctd_worker.kafka.schema import Cut, Snapshot
 from ctd_worker.kafka.snapshots import SnapshotStore
 from ctd_worker.logs import log
 
 
-def fixed_settings(context: Context) -> dict[str, Any]:
+def fixed_settings(context: Context) -> dict[str, str | int]:
     """The settings that give a snapshot its meaning, by flag. All others may change between runs."""
     kafka, detector = context.config.kafka, context.config.detector
-    fixed = {
+    fixed: dict[str, str | int] = {
         "--group": kafka.group,
         "--input-topic": kafka.input_topic,
         "--role": kafka.role,
@@ -28,21 +31,38 @@ def fixed_settings(context: Context) -> dict[str, Any]:
     return fixed | ({"--slab-topic": kafka.slab_topic} if kafka.role == "detect" else {})
 
 
-def restore(context: Context, shard: int) -> SnapshotStore:
+@dataclass(frozen=True, slots=True)
+class Restored:
+    store: SnapshotStore
+    journal: Journal
+    snapshot: Snapshot | None
+    cuts: list[Cut]
+    """The blocks that were committed after the snapshot."""
+
+
+def restore(context: Context, shard: int) -> Restored:
     """Call it only after the shard's earlier producer is fenced, or a newer snapshot may yet appear."""
     topic = context.config.kafka.state_topic
-    store = SnapshotStore(topic, _latest_values(context, topic, shard))
+    stored = _latest_values(context, topic, shard)
+    store = SnapshotStore(topic, stored)
+    state, store.state = store.state, None
+    if state is None:
+        return Restored(store, Journal(stored), None, [])
+    snapshot = read_snapshot(state)
+    for flag, value in fixed_settings(context).items():
+        if (made_with := snapshot.settings.get(flag)) != value:
+            raise UserError(
+                f"the snapshot in {topic} was made with {flag} {made_with}, not {value}; set it back, or "
+                "set a new --state-topic to learn afresh from the group's committed offsets"
+            )
+    cuts, journal_damage = read_cuts(topic, stored, store.sequence)
     if store.damage:
-        context.metrics.snapshot_fallbacks.inc()
         log.error("a snapshot in %s[%d] is damaged (%s); using the other", topic, shard, store.damage[0])
-    if store.state:
-        for flag, value in fixed_settings(context).items():
-            if (stored := store.state["settings"].get(flag)) != value:
-                raise UserError(
-                    f"the snapshot in {topic} was made with {flag} {stored}, not {value}; set it back, or "
-                    "set a new --state-topic to learn afresh from the group's committed offsets"
-                )
-    return store
+    if journal_damage:
+        log.error("the journal in %s[%d] is damaged (%s); going on without it", topic, shard, journal_damage)
+    if store.damage or journal_damage:
+        context.metrics.snapshot_fallbacks.inc()
+    return Restored(store, Journal(stored), snapshot, cuts)
 
 
 def _latest_values(context: Context, topic: str, partition: int) -> dict[bytes, bytes]:

@@ -1,7 +1,7 @@
 """The snapshot format: versioned, checksummed chunks under two alternating sets of keys.
 
 A key is `SLOT/INDEX`. A value is, big-endian: the magic `CTDS`, a CRC-32 of all that follows, the format
-version (16 bits), then in version 1 the sequence number (64), the chunk's index and the count of chunks
+version (16 bits), then the sequence number (64), the chunk's index and the count of chunks
 (32 each), a CRC-32 of the whole snapshot, and a slice of the encoded state.
 """
 
@@ -13,7 +13,7 @@ from typing import Any
 from ctd_worker.errors import UserError
 from ctd_worker.kafka.codec import decode_state, encode_state
 
-VERSION = 1
+VERSION = 2
 CHUNK_BYTES = 512 * 1024
 _MAGIC = b"CTDS"
 _ENVELOPE = struct.Struct(">4sI")
@@ -41,6 +41,16 @@ def unseal(value: bytes, topic: str) -> bytes:
     return body
 
 
+def seal_state(state: object) -> bytes:
+    """A state that fits one message, with the format version and a checksum."""
+    return seal(_VERSION.pack(VERSION) + encode_state(state))
+
+
+def unseal_state(value: bytes, topic: str) -> Any:
+    """The plain data of what `seal_state` was given. Raises as `unseal` does."""
+    return decode_state(unseal(value, topic)[_VERSION.size :])
+
+
 class SnapshotStore:
     """One state partition's snapshots. A new one never overwrites the newest that is whole."""
 
@@ -49,7 +59,8 @@ class SnapshotStore:
         self.state: Any = None
         """The newest whole snapshot, or None if the partition is empty."""
         self.damage: list[str] = []
-        self._sequence = -1
+        self.sequence = -1
+        """The number of the newest whole snapshot."""
         self._keys = {slot: {key for key in stored if key.startswith(b"%d/" % slot)} for slot in _SLOTS}
         whole = []
         for slot in filter(self._keys.get, _SLOTS):
@@ -58,7 +69,7 @@ class SnapshotStore:
             except ValueError as error:
                 self.damage.append(str(error))
         if whole:
-            self._sequence, data = max(whole)
+            self.sequence, data = max(whole)
             self.state = decode_state(data)
         elif stored:
             problem = f"every snapshot is damaged: {self.damage[0]}" if self.damage else "it holds other data"
@@ -70,7 +81,7 @@ class SnapshotStore:
     def records_for(self, state: Any) -> list[tuple[bytes, bytes | None]]:
         """The keys and values, tombstones included, that store `state` as the next snapshot."""
         data = memoryview(encode_state(state))
-        sequence = self._sequence + 1
+        sequence = self.sequence + 1
         slot, checksum, count = sequence % 2, zlib.crc32(data), -(-len(data) // CHUNK_BYTES)
         records: dict[bytes, bytes | None] = dict.fromkeys(sorted(self._keys[slot]))
         for index in range(count):
@@ -80,8 +91,8 @@ class SnapshotStore:
 
     def committed(self, records: list[tuple[bytes, bytes | None]]) -> None:
         """The records last returned are stored."""
-        self._sequence += 1
-        self._keys[self._sequence % 2] = {key for key, value in records if value is not None}
+        self.sequence += 1
+        self._keys[self.sequence % 2] = {key for key, value in records if value is not None}
 
 
 def _key(slot: int, index: int) -> bytes:

@@ -1,19 +1,21 @@
 """The two places that parcels come from: the flow topic, and the slab topic that bucket workers write."""
 
-import struct
 import time
-from collections.abc import Iterator, Mapping
-from typing import Any, Protocol
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from typing import Protocol
 
 from confluent_kafka import Consumer
 
 from ctd_worker.config.model import Config
 from ctd_worker.errors import UserError
-from ctd_worker.kafka.codec import decode_state, encode_state
 from ctd_worker.kafka.dead_letters import DeadLetters
 from ctd_worker.kafka.intake import Intake
+from ctd_worker.kafka.migration import read_slab_message
 from ctd_worker.kafka.reader import Block, Reader, offset_of
-from ctd_worker.kafka.snapshots import VERSION, seal, unseal
+from ctd_worker.kafka.schema import Cut, SlabMessage, StoredSource
+from ctd_worker.kafka.snapshots import seal_state, unseal_state
 from ctd_worker.logs import log
 from ctd_worker.metrics import Metrics
 from ctd_worker.steps.parcel import BLOCK_RECORDS, Parcel
@@ -26,93 +28,158 @@ class Source(Protocol):
     def parcels(self, timeout: float, ends: Mapping[int, int] | None) -> Iterator[Parcel]:
         """Read once. `ends` are fresh end offsets of the reader's topic, when there are any."""
 
+    def unpack(self, block: Block, cut: Cut) -> Iterator[Parcel]:
+        """A block's parcels. The same blocks and cuts, in the same order, give the same parcels."""
+
     def reached(self, goals: Mapping[int, int]) -> bool:
         """Whether parcels have covered the flow topic up to these offsets."""
 
-    def to_state(self) -> Any:
+    def to_state(self) -> StoredSource:
         """What must be restored beside the reader's offsets."""
 
 
+def retrace(source: Source, cuts: deque[Cut], timeout: float) -> Iterator[Parcel]:
+    """Read once, and yield the parcels of those of an earlier run's `cuts` that are fetched. Uses them up."""
+    reader = source.reader
+    last = {cut.partition: cut.end for cut in cuts}
+    # What lies past the last cut stays on the broker, so that a long backlog cannot fill the memory.
+    reader.pause_only(
+        {
+            partition
+            for partition, cursor in reader.cursors.items()
+            if cursor.position >= last.get(partition, 0) and len(cursor.messages) >= BLOCK_RECORDS
+        }
+    )
+    reader.fetch(timeout)
+    while cuts and reader.cursors[cuts[0].partition].position >= cuts[0].end:
+        cut = cuts.popleft()
+        yield from source.unpack(reader.cut_at(cut.partition, cut.end), cut)
+    if not cuts:
+        reader.pause_only(())
+
+
 class FlowSource:
-    def __init__(self, consumer: Consumer, config: Config, metrics: Metrics, state: Any = None) -> None:
+    def __init__(
+        self,
+        consumer: Consumer,
+        config: Config,
+        metrics: Metrics,
+        state: StoredSource | None = None,
+        on_cut: Callable[[Cut], None] = lambda _: None,
+    ) -> None:
         self.reader = Reader(consumer, config.kafka.input_topic, BLOCK_RECORDS)
         self.dead_letters = DeadLetters(config.kafka)
         self.intake = Intake(config, metrics)
-        self.intake.reached.update(state or [])
+        self.intake.dating.update(state.dating if state else {})
         self._timing = config.timing
+        self._on_cut = on_cut
 
     def parcels(self, timeout: float, ends: Mapping[int, int] | None) -> Iterator[Parcel]:
         for block in self.reader.read(timeout):
-            yield from self._pack(block)
+            yield from self._seal(block)
         for block in self.reader.finish_reached():
-            yield from self._pack(block)
+            yield from self._seal(block)
             # Nothing more will be read here, so the other partitions need not wait for it to go idle.
-            yield Parcel(block.partition, waited=self._timing.idle_timeout, sealed_at=time.time())
+            yield from self._seal(Block(block.partition, [], [], self._timing.idle_timeout))
+        for block in self._urgent_blocks():
+            yield from self._seal(block)
         for block in self.reader.sight(ends) if ends else ():
-            yield from self._pack(block)
+            yield from self._seal(block)
+
+    def unpack(self, block: Block, cut: Cut) -> Iterator[Parcel]:
+        partition, now = block.partition, cut.sealed_at
+        if not block.messages:
+            yield Parcel(partition, waited=cut.waited, sealed_at=now)
+            return
+        before = self.intake.promptness(partition).promised
+        flows, rejects = self.intake.decode(block, now)
+        promised = self.intake.promptness(partition).promised
+        for reject in rejects:
+            self.dead_letters.add(reject, partition, offset_of(block.messages[reject.origin]))
+        # A message may hold thousands of records, and a parcel must fit in one message of the slab topic.
+        starts = range(0, max(len(flows), 1), 2 * BLOCK_RECORDS)
+        for start in starts:
+            piece = flows.take(slice(start, start + starts.step))
+            parcel = Parcel.of(partition, piece, self._timing.step, 0.0 if start else cut.waited, now)
+            yield replace(parcel, promised=promised) if promised > before and start == starts[-1] else parcel
 
     def reached(self, goals: Mapping[int, int]) -> bool:
         return self.reader.finished
 
-    def to_state(self) -> Any:
-        return list(self.intake.reached.items())
+    def to_state(self) -> StoredSource:
+        return StoredSource(dict(self.intake.dating), {})
 
-    def _pack(self, block: Block) -> Iterator[Parcel]:
-        now = time.time()
-        if not block.messages:
-            yield Parcel(block.partition, waited=block.waited, sealed_at=now)
-            return
-        flows, rejects = self.intake.decode(block)
-        for reject in rejects:
-            self.dead_letters.add(reject, block.partition, offset_of(block.messages[reject.origin]))
-        # A message may hold thousands of records, and a parcel must fit in one message of the slab topic.
-        for start in range(0, max(len(flows), 1), 2 * BLOCK_RECORDS):
-            piece = flows.take(slice(start, start + 2 * BLOCK_RECORDS))
-            yield Parcel.of(block.partition, piece, self._timing.step, 0.0 if start else block.waited, now)
+    def _urgent_blocks(self) -> Iterator[Block]:
+        """A live block that may complete a step does not wait to fill."""
+        live_from = time.time() - self._timing.max_lateness
+        for partition, cursor in self.reader.cursors.items():
+            if self.reader.written_at(partition) >= max(self.intake.due(partition), live_from):
+                yield self.reader.cut_at(partition, cursor.position)
+
+    def _seal(self, block: Block) -> Iterator[Parcel]:
+        cut = _cut_of(block, self.reader)
+        self._on_cut(cut)
+        return self.unpack(block, cut)
+
+
+def _cut_of(block: Block, reader: Reader) -> Cut:
+    """For the block that the reader has just given."""
+    return Cut(block.partition, reader.cursors[block.partition].done, block.waited, time.time())
 
 
 def encode_parcel(parcel: Parcel, step: float, shards: int, covered: int) -> bytes:
     """A value of the slab topic. `covered` is the input offset up to which all is sent, or -1 if unsaid."""
-    content = {"step": step, "shards": shards, "covered": covered, "parcel": parcel.to_state()}
-    return seal(struct.pack(">H", VERSION) + encode_state(content))
+    return seal_state(SlabMessage(step, shards, covered, parcel.to_state()))
 
 
 class SlabSource:
-    def __init__(self, consumer: Consumer, config: Config, shards: int, metrics: Metrics, state: Any) -> None:
+    def __init__(
+        self,
+        consumer: Consumer,
+        config: Config,
+        shards: int,
+        metrics: Metrics,
+        state: StoredSource | None,
+        on_cut: Callable[[Cut], None],
+    ) -> None:
         self.reader = Reader(consumer, config.kafka.slab_topic, block_messages=1)
         self.dead_letters = DeadLetters(config.kafka)
         self._expected = (config.timing.step, shards)
         self._metrics = metrics
-        self._covered: dict[int, int] = dict(state or [])
+        self._covered = dict(state.covered if state else {})
+        self._on_cut = on_cut
 
     def parcels(self, timeout: float, ends: Mapping[int, int] | None) -> Iterator[Parcel]:
         for block in self.reader.read(timeout):
-            yield from self._unpack(block)
+            cut = _cut_of(block, self.reader)
+            self._on_cut(cut)
+            yield from self.unpack(block, cut)
         # Only for the lag and the offsets: whether the input is idle is for the bucket workers to say.
         list(self.reader.sight(ends or {}))
+
+    def unpack(self, block: Block, cut: Cut) -> Iterator[Parcel]:
+        topic = self.reader.topic
+        for message, value in zip(block.messages, block.values, strict=True):
+            try:
+                content = read_slab_message(unseal_state(value or b"", topic))
+            except ValueError as error:
+                self._metrics.lost_offsets.inc()
+                log.error(
+                    "skipped offset %d of %s[%d]: %s", offset_of(message), topic, block.partition, error
+                )
+                continue
+            if (content.step, content.shards) != self._expected:
+                raise UserError(
+                    f"{topic} was written with --step {content.step:g}s for {content.shards} shards, and "
+                    f"this detector has {self._expected[0]:g}s and {self._expected[1]}; give all workers the "
+                    "same settings, and a new --slab-topic and --state-topic to change these two"
+                )
+            if content.covered >= 0:
+                self._covered[content.parcel.partition] = content.covered
+            yield Parcel.from_state(content.parcel)
 
     def reached(self, goals: Mapping[int, int]) -> bool:
         return all(self._covered.get(partition, -1) >= goal for partition, goal in goals.items())
 
-    def to_state(self) -> Any:
-        return list(self._covered.items())
-
-    def _unpack(self, block: Block) -> Iterator[Parcel]:
-        topic = self.reader.topic
-        try:
-            content = decode_state(unseal(block.values[0] or b"", topic)[2:])
-        except ValueError as error:
-            self._metrics.lost_offsets.inc()
-            offset = offset_of(block.messages[0])
-            log.error("skipped offset %d of %s[%d]: %s", offset, topic, block.partition, error)
-            return
-        if (content["step"], content["shards"]) != self._expected:
-            raise UserError(
-                f"{topic} was written with --step {content['step']:g}s for {content['shards']} shards, "
-                f"and this detector has {self._expected[0]:g}s and {self._expected[1]}; give all workers the "
-                "same settings, and a new --slab-topic and --state-topic to change these two"
-            )
-        parcel = Parcel.from_state(content["parcel"])
-        if content["covered"] >= 0:
-            self._covered[parcel.partition] = content["covered"]
-        yield parcel
+    def to_state(self) -> StoredSource:
+        return StoredSource({}, dict(self._covered))

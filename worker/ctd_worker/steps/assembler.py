@@ -3,13 +3,14 @@
 import heapq
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from ctd_worker.steps.clock import PartitionClock, Verdict
+from ctd_worker.steps.clock import PartitionClock, StoredClock, Verdict
 from ctd_worker.steps.parcel import Parcel
 from ctd_worker.steps.slab import Slab, merge
 from ctd_worker.steps.timing import Timing
+from ctd_worker.stored import Part
 
 MAX_OPEN_ROWS = 4_000_000
 """Past this many rows in open steps the oldest step closes, complete or not."""
@@ -19,13 +20,25 @@ _RESET_SECONDS = 300.0
 _RESET_RECORDS = 1000
 
 
+class StoredSteps(Part, tag=2, frozen=True):
+    clocks: dict[int, StoredClock]
+    open: list[Any]
+    first_open: int | float
+    first_timely: int | float
+    patience: float
+    deficit: int
+    deficit_since: float
+
+
 @dataclass(slots=True)
-class Tally:
+class StepTally:
     """What has happened since the tally was last taken."""
 
     accepted: int = 0
     late: int = 0
     future: int = 0
+    carried: int = 0
+    """Accepted records that were put in a later step, as their own had closed ahead of the lateness."""
     lateness_needed: float = 0.0
     """Seconds of lateness that would have saved the latest of the late records."""
     forced_steps: int = 0
@@ -35,36 +48,45 @@ class Tally:
 
 
 class Assembler:
-    """A step closes when every active partition has passed its end by the allowed lateness.
+    """A step closes when every active partition has passed its end by the lateness, or promised as much.
 
     It reads no clock: the time that partitions spend idle comes in their parcels. While no partition goes
     idle, the slabs depend on each partition's own sequence of parcels and not on how those interleave.
     """
 
-    def __init__(self, timing: Timing, max_pairs: int, state: dict[str, Any] | None = None) -> None:
+    def __init__(self, timing: Timing, max_pairs: int, state: StoredSteps | None = None) -> None:
         self._timing = timing
         self._max_pairs = max_pairs
-        self._tally = Tally()
+        self._tally = StepTally()
         self._clocks: dict[int, PartitionClock] = {}
         self._open: dict[int, list[Slab]] = {}
         self._open_order: list[int] = []
         self._open_rows = 0
         self.first_open = -math.inf
         """The number of the first step that is not closed."""
+        self._first_timely = -math.inf
+        """The first step whose records are not late. Promises close steps from here up to `first_open`."""
         self._learned_patience = 0.0
         self._deficit = 0
         self._deficit_since = 0.0
         if state:
-            self._clocks = {number: PartitionClock.from_state(clock) for number, clock in state["clocks"]}
-            self._store(Slab.from_state(slab) for slab in state["open"])
-            self.first_open = state["first_open"]
-            self._learned_patience = state["patience"]
-            self._deficit, self._deficit_since = state["deficit"]
+            self._clocks = {
+                number: PartitionClock.from_state(clock) for number, clock in state.clocks.items()
+            }
+            self._store(Slab.from_state(slab) for slab in state.open)
+            self.first_open, self._first_timely = state.first_open, state.first_timely
+            self._learned_patience = state.patience
+            self._deficit, self._deficit_since = state.deficit, state.deficit_since
 
     def expect(self, partitions: Iterable[int]) -> None:
         """Make steps wait for these partitions too, until they deliver or go idle."""
         for partition in partitions:
             self._clocks.setdefault(partition, PartitionClock())
+
+    def forget_silence(self) -> None:
+        """Call it after a restart: whatever was idle before may have a backlog."""
+        for clock in self._clocks.values():
+            clock.silence = 0.0
 
     def accept(self, parcel: Parcel) -> Iterator[Slab]:
         """Take a parcel, and yield the slabs that it completes, oldest first. Iterate to the end."""
@@ -72,7 +94,7 @@ class Assembler:
         clock, timing = self._clocks[parcel.partition], self._timing
         silence = self.silence
         clock.silence += parcel.waited
-        verdict = clock.admit(parcel, self.first_open, timing)
+        verdict = clock.admit(parcel, self._first_timely, timing)
         heard = bool(verdict.accepted)
         if not heard and clock.silence >= timing.idle_timeout:
             was_leaping = clock.leaping
@@ -85,7 +107,9 @@ class Assembler:
         if self.silence >= self.patience:
             yield from self._close_before(timing.step_of(self._newest) + 1)
         else:
-            yield from self._close_before(timing.step_of(self.slowest - timing.lateness))
+            yield from self._close_before(timing.step_of(self.slowest - timing.max_lateness))
+            if timing.lateness is None:
+                yield from self._close_early(timing.step_of(self._promised()))
         while self._open_rows > MAX_OPEN_ROWS:
             self._tally.forced_steps += 1
             yield from self._close_before(self._open_order[0] + 1)
@@ -100,8 +124,8 @@ class Assembler:
                 self._apply(clock.exhaust(self._timing), clock)
         yield from self._close_before(max(self._open, default=-math.inf) + 1)
 
-    def take_tally(self) -> Tally:
-        tally, self._tally = self._tally, Tally()
+    def take_tally(self) -> StepTally:
+        tally, self._tally = self._tally, StepTally()
         return tally
 
     def progress(self, partition: int) -> float:
@@ -123,21 +147,35 @@ class Assembler:
     @property
     def patience(self) -> float:
         """The silence after which traffic is taken to have stopped, and the last steps close."""
-        return max(self._timing.idle_timeout + self._timing.lateness, self._learned_patience)
+        return max(self._timing.idle_timeout + self._timing.max_lateness, self._learned_patience)
 
-    def to_state(self) -> dict[str, Any]:
-        return {
-            "clocks": [[number, clock.to_state()] for number, clock in self._clocks.items()],
-            "open": [self._compact(step).to_state() for step in sorted(self._open)],
-            "first_open": self.first_open,
-            "patience": self._learned_patience,
-            "deficit": [self._deficit, self._deficit_since],
-        }
+    def to_state(self) -> StoredSteps:
+        return StoredSteps(
+            clocks={number: clock.to_state() for number, clock in self._clocks.items()},
+            open=[self._compact(step).to_state() for step in sorted(self._open)],
+            first_open=self.first_open,
+            first_timely=self._first_timely,
+            patience=self._learned_patience,
+            deficit=self._deficit,
+            deficit_since=self._deficit_since,
+        )
 
     @property
     def _newest(self) -> float:
         # Half a step in, so that rounding cannot put the time in the step before.
         return max(clock.newest for clock in self._clocks.values()) + self._timing.step / 2
+
+    def _promised(self) -> float:
+        """The time up to which all active partitions are complete, by their promises or by the lateness."""
+        timing, bounds = self._timing, []
+        for clock in self._clocks.values():
+            ordinary = clock.progress - timing.max_lateness
+            if clock.silence < timing.idle_timeout:
+                bounds.append(max(clock.promised, ordinary))
+            elif clock.promised < ordinary and clock.silence < _MAX_PATIENCE:
+                # It may be between two bursts, which need the whole lateness.
+                return -math.inf
+        return min(bounds, default=-math.inf)
 
     def _on_time(self, now: float) -> bool:
         return any(abs(clock.progress - now) <= self._timing.horizon for clock in self._clocks.values())
@@ -157,19 +195,26 @@ class Assembler:
     def _apply(self, verdict: Verdict, clock: PartitionClock) -> int:
         """Store and count. Returns how many more records were accepted than refused."""
         # A held record's step may have closed while its partition was idle.
-        late = verdict.late + [part for part in verdict.accepted if part.step < self.first_open]
-        accepted = [part for part in verdict.accepted if part.step >= self.first_open]
-        self._store(accepted)
+        late = verdict.late + [part for part in verdict.accepted if part.step < self._first_timely]
+        accepted = [part for part in verdict.accepted if part.step >= self._first_timely]
+        self._store(map(self._carry, accepted))
         counts = [sum(part.records for part in parts) for parts in (accepted, late, verdict.future)]
         tally = self._tally
         tally.accepted += counts[0]
         tally.late += counts[1]
         tally.future += counts[2]
         if late:
-            reached = max(clock.progress, self.first_open * self._timing.step)
+            reached = max(clock.progress, self._first_timely * self._timing.step)
             behind = reached - min(part.step for part in late) * self._timing.step
             tally.lateness_needed = max(tally.lateness_needed, behind)
         return counts[0] - counts[1] - counts[2]
+
+    def _carry(self, part: Slab) -> Slab:
+        """A partition that was idle or new made no promise, and may find its step closed by the others'."""
+        if part.step >= self.first_open:
+            return part
+        self._tally.carried += part.records
+        return replace(part, step=int(self.first_open))
 
     def _store(self, parts: Iterable[Slab]) -> None:
         for part in parts:
@@ -189,6 +234,10 @@ class Assembler:
         return slab
 
     def _close_before(self, limit: float) -> Iterator[Slab]:
+        self._first_timely = max(self._first_timely, limit)
+        return self._close_early(limit)
+
+    def _close_early(self, limit: float) -> Iterator[Slab]:
         while self._open_order and self._open_order[0] < limit:
             step = heapq.heappop(self._open_order)
             slab = self._compact(step)
@@ -209,5 +258,5 @@ class Assembler:
         self._tally.future += sum(part.records for clock in self._clocks.values() for part in clock.held)
         self._tally.clock_resets += 1
         self._clocks = {partition: PartitionClock() for partition in self._clocks}
-        self.first_open = -math.inf
+        self.first_open = self._first_timely = -math.inf
         self._deficit = 0

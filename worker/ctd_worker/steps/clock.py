@@ -9,6 +9,7 @@ import numpy as np
 from ctd_worker.steps.parcel import BLOCK_RECORDS, Parcel, Times
 from ctd_worker.steps.slab import Slab
 from ctd_worker.steps.timing import Timing
+from ctd_worker.stored import Part
 
 # A leap in time is a gap in the traffic if the old clock does not come back. It is believed after this many
 # records on end, or after a few once the partition has gone idle.
@@ -16,6 +17,16 @@ _LEAP_RECORDS = 4 * BLOCK_RECORDS
 _FEW_RECORDS = 16
 _HEAD = 256
 _TAIL = 32
+
+
+class StoredClock(Part, tag=2, frozen=True):
+    progress: float
+    newest: float
+    held: list[Any]
+    leaping: int
+    tail: Times
+    silence: float
+    promised: float
 
 
 @dataclass(slots=True)
@@ -42,17 +53,16 @@ class PartitionClock:
     tail: Times = field(default_factory=lambda: np.empty(0))
     """The times of the last few records that were not late."""
     silence: float = 0.0
-    """Seconds spent at the partition's end with nothing accepted. The assembler keeps it.
-
-    It is not stored: whatever was idle before a restart may have a backlog after it.
-    """
+    """Seconds spent at the partition's end with nothing accepted. The assembler keeps it."""
+    promised: float = -math.inf
+    """The newest of its parcels' promises that its records bore out."""
 
     def admit(self, parcel: Parcel, first_open: float, timing: Timing) -> Verdict:
         """Judge a block, and whatever earlier blocks left held. Steps before `first_open` are closed."""
         if not len(parcel.times):
             return Verdict()
         starting = self.progress == -math.inf
-        behind = _opening(parcel.times, timing) if starting else self.progress - timing.lateness
+        behind = _opening(parcel.times, timing) if starting else self.progress - timing.max_lateness
         first_open = max(first_open, timing.step_of(behind))
         verdict = Verdict(late=[part for part in parcel.parts if part.step < first_open])
         fresh = [part for part in parcel.parts if part.step >= first_open]
@@ -69,6 +79,8 @@ class PartitionClock:
                 return verdict
         self.leaping = 0
         self.progress = max(self.progress, reached)
+        if parcel.promised <= reached + timing.horizon:
+            self.promised = max(self.promised, parcel.promised)
         verdict.accepted = self._release(reached + timing.horizon, timing)
         verdict.future, self.held = self.held, fresh
         verdict.accepted += self._release(reached + timing.horizon, timing)
@@ -96,19 +108,18 @@ class PartitionClock:
         held, self.held = self.held, []
         return Verdict(accepted=held) if _in_order(self.tail, timing) else Verdict(future=held)
 
-    def to_state(self) -> dict[str, Any]:
-        return {
-            "progress": self.progress,
-            "newest": self.newest,
-            "held": [part.to_state() for part in self.held],
-            "leaping": self.leaping,
-            "tail": self.tail,
-        }
+    def to_state(self) -> StoredClock:
+        held = [part.to_state() for part in self.held]
+        return StoredClock(
+            self.progress, self.newest, held, self.leaping, self.tail, self.silence, self.promised
+        )
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Self:
-        held = [Slab.from_state(part) for part in state["held"]]
-        return cls(state["progress"], state["newest"], held, state["leaping"], state["tail"])
+    def from_state(cls, state: StoredClock) -> Self:
+        held = [Slab.from_state(part) for part in state.held]
+        return cls(
+            state.progress, state.newest, held, state.leaping, state.tail, state.silence, state.promised
+        )
 
     def _release(self, until: float, timing: Timing) -> list[Slab]:
         last = timing.step_of(until)

@@ -1,5 +1,6 @@
 """What one input partition hands to the assembler: a block of its records, split by step."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -8,11 +9,21 @@ from numpy.typing import NDArray
 
 from ctd_worker.flows.records import Flows
 from ctd_worker.steps.slab import Slab, merge, shard, split_steps
+from ctd_worker.stored import Part
 
 BLOCK_RECORDS = 8192
 """Messages in a full block. Blocks are cut by count, so a backlog is cut alike on every reading."""
 
 Times = NDArray[np.float64]
+
+
+class StoredParcel(Part, tag=2, frozen=True):
+    partition: int
+    parts: list[Any]
+    times: Times
+    waited: float
+    sealed_at: float
+    promised: float
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,6 +38,8 @@ class Parcel:
     """Seconds for which the partition has been seen at its end since its last parcel."""
     sealed_at: float = 0.0
     """The reader's wall clock in epoch seconds; 0 for a file."""
+    promised: float = -math.inf
+    """The partition's later records will not be in steps before the one that holds this time."""
 
     @classmethod
     def of(
@@ -41,16 +54,11 @@ class Parcel:
         split = [[merge([piece], max_pairs) for piece in shard(part, count)] for part in self.parts]
         return [replace(self, parts=[pieces[number] for pieces in split]) for number in range(count)]
 
-    def to_state(self) -> dict[str, Any]:
-        return {
-            "partition": self.partition,
-            "parts": [part.to_state() for part in self.parts],
-            "times": self.times,
-            "waited": self.waited,
-            "sealed_at": self.sealed_at,
-        }
+    def to_state(self) -> StoredParcel:
+        parts = [part.to_state() for part in self.parts]
+        return StoredParcel(self.partition, parts, self.times, self.waited, self.sealed_at, self.promised)
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Self:
-        parts = [Slab.from_state(part) for part in state["parts"]]
-        return cls(state["partition"], parts, state["times"], state["waited"], state["sealed_at"])
+    def from_state(cls, state: StoredParcel) -> Self:
+        parts = [Slab.from_state(part) for part in state.parts]
+        return cls(state.partition, parts, state.times, state.waited, state.sealed_at, state.promised)

@@ -39,7 +39,12 @@ RECOVERY = Group(
     (
         Option("state_topic", TOPIC, "Compacted topic for snapshots.", "GROUP-state"),
         Option("dead_letter_topic", TOPIC, "Topic for unreadable records.", "GROUP-dead-letters"),
-        Option("commit_interval", PERIOD, "Time between snapshots. Events do not wait for it."),
+        Option(
+            "commit_interval",
+            PERIOD,
+            "Time between snapshots. Events do not wait for it.",
+            "10s to 3m, by load",
+        ),
         Option("role", choice("all", "bucket", "detect"), "Do all the work, or one half of it."),
         Option("slab_topic", TOPIC, "Topic from bucket workers to detectors.", "GROUP-slabs"),
         Option(

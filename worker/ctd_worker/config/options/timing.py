@@ -8,7 +8,12 @@ TIME = Group(
     Timing,
     (
         Option("step", PERIOD, "Length of a time step."),
-        Option("lateness", DURATION, "How far a record may trail the others and still count."),
+        Option(
+            "lateness",
+            DURATION,
+            "How far a record may trail the others and still count. Steps wait that long.",
+            "learned, up to 10s",
+        ),
         Option("idle_timeout", PERIOD, "How long steps wait for a partition with nothing to read."),
     ),
 )

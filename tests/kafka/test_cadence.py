@@ -1,0 +1,39 @@
+import pytest
+
+from ctd_worker.kafka.cadence import Cadence
+
+
+def an_hour(interval, records_a_second, event_every=30):
+    """The seconds at which there were commits, and snapshots."""
+    now, commits, snapshots = 0, [], []
+    cadence = Cadence(interval, lambda: now)
+    for now in range(3600):
+        cadence.worked(records_a_second, int(now % 5 == 0))
+        if cadence.commit_is_due(events=now % event_every == 0, unsaved=True):
+            snapshot = cadence.wants_snapshot()
+            cadence.committed(now, snapshot=snapshot)
+            commits.append(now)
+            snapshots += [now] * snapshot
+    return commits, snapshots
+
+
+@pytest.mark.parametrize(("records_a_second", "seconds"), [(650, 180), (5000, 40), (100_000, 10)])
+def test_snapshots_follow_the_work_to_be_redone_and_offsets_do_not_wait(records_a_second, seconds):
+    commits, snapshots = an_hour(None, records_a_second)
+    assert snapshots == list(range(0, 3600, seconds))
+    assert commits == list(range(0, 3600, 10))
+
+
+def test_events_are_committed_at_once_and_without_a_snapshot():
+    commits, snapshots = an_hour(None, 650, event_every=7)
+    assert set(commits) >= set(range(0, 3600, 7))
+    assert len(snapshots) == 20
+
+
+def test_an_explicit_interval_takes_a_snapshot_with_every_commit():
+    commits, snapshots = an_hour(60, 650, event_every=1800)
+    assert commits == snapshots == list(range(0, 3600, 60))
+
+
+def test_nothing_is_committed_while_nothing_happens():
+    assert not Cadence(None).commit_is_due(events=False, unsaved=False)

@@ -1,0 +1,65 @@
+"""What the worker's own topics hold in format version 2."""
+
+import math
+
+from ctd_worker.pipeline import StoredPipeline
+from ctd_worker.steps.parcel import StoredParcel
+from ctd_worker.steps.promptness import UNWATCHED, Promptness
+from ctd_worker.steps.slow_clock import NO_SLOW_CLOCK, SlowClock
+from ctd_worker.stored import Part
+
+
+class Dating(Part, tag=2, frozen=True):
+    """What is known of one input partition's times."""
+
+    reached: float
+    """The newest time believed."""
+    slow_clock: SlowClock
+    promptness: Promptness
+
+
+UNDATED = Dating(-math.inf, NO_SLOW_CLOCK, UNWATCHED)
+
+
+class StoredSource(Part, tag=2, frozen=True):
+    """Both are by input partition. A reader of flows fills the first, and a reader of slabs the second."""
+
+    dating: dict[int, Dating]
+    covered: dict[int, int]
+    """The input offset up to which bucket workers have sent everything."""
+
+
+class Snapshot(Part, tag=2, frozen=True):
+    settings: dict[str, str | int]
+    """Those that give the snapshot its meaning, by flag."""
+    offsets: dict[int, int]
+    source: StoredSource
+    pipeline: StoredPipeline
+
+
+class SlabMessage(Part, tag=2, frozen=True):
+    """A value of the slab topic."""
+
+    step: float
+    shards: int
+    covered: int
+    """The input offset up to which all is sent, or -1 if unsaid."""
+    parcel: StoredParcel
+
+
+class Cut(Part, tag=2, frozen=True, array_like=True):
+    """Where and when a block of the input ended: all that timing has to say in the result."""
+
+    partition: int
+    end: int
+    """The offset after the block."""
+    waited: float
+    sealed_at: float
+
+
+class JournalPage(Part, tag=2, frozen=True):
+    """The blocks that one commit covered."""
+
+    snapshot: int
+    """The sequence number of the snapshot that the journal goes on from."""
+    cuts: list[Cut]
