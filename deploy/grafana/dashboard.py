@@ -162,12 +162,16 @@ def pace_panels():
         "s",
         {"delay": f"max(ctd_watermark_delay_seconds {ACTIVE})"},
     )
-    delays = "sum by (le) (increase(ctd_event_delay_seconds_bucket[5m]))"
+    delays = "ctd_event_delay_seconds_bucket"
+    recent, ever = f"sum by (le) (increase({delays}[15m]))", f"sum by (le) ({delays})"
     yield graph(
         "Event delay",
-        "From the end of a step to the commit of its events, over 5 minutes. Blank while there are none.",
+        "From the end of a step to the commit of its events: over 15 minutes or, with none, since start.",
         "s",
-        {f"p{percent}": f"histogram_quantile({percent / 100}, {delays})" for percent in (50, 99)},
+        {
+            name: f"histogram_quantile({share}, {recent}) >= 0 or histogram_quantile({share}, {ever})"
+            for name, share in {"p50": 0.5, "p99": 0.99}.items()
+        },
     ).no_value("No event")
     buckets = f"sum by (le) ({rate('ctd_update_duration_seconds_bucket')})"
     yield graph(
@@ -176,12 +180,11 @@ def pace_panels():
         "s",
         {f"p{percent}": f"histogram_quantile({percent / 100}, {buckets})" for percent in (50, 90, 99)},
     )
-    by_view = f"sum by (view, le) ({rate('ctd_view_update_duration_seconds_bucket')})"
     yield graph(
-        "Update latency by view",
-        "The 99th percentile of the time that each view spends on a step.",
-        "s",
-        {"{{view}}": f"histogram_quantile(0.99, {by_view})"},
+        "Time by view",
+        "The share of a core that each view of the detector takes.",
+        "percentunit",
+        {"{{view}}": f"sum by (view) ({rate('ctd_view_update_duration_seconds_sum')})"},
     )
     yield graph(
         "Processes",
