@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 
-from tests.support.brokers import LocalBroker, container_broker, docker_answers
+from tests.support.brokers import LocalBroker, SharedCluster, container_broker, docker_answers
 from tests.support.processes import CTD_WORKER, Process
 from tests.support.system import unavailable
 
@@ -29,7 +29,7 @@ def kafka(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def _private_broker(tmp_path_factory):
-    with LocalBroker(tmp_path_factory.mktemp("private-kafka"), secure=True) as broker:
+    with LocalBroker(tmp_path_factory.mktemp("private-kafka"), "--secure") as broker:
         yield broker
 
 
@@ -41,6 +41,21 @@ def private_broker(_private_broker):
     """
     _private_broker.start()
     return _private_broker
+
+
+@pytest.fixture(scope="module")
+def _three_brokers(tmp_path_factory):
+    base = tmp_path_factory.getbasetemp()
+    # Each pytest-xdist process has a folder of its own, inside that of the whole run.
+    with SharedCluster((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cluster") as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def three_brokers(_three_brokers):
+    """A running cluster of three, which the test has to itself and may harm. Its topics stay."""
+    with _three_brokers.in_turn():
+        yield _three_brokers
 
 
 @pytest.fixture

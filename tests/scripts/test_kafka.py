@@ -35,6 +35,20 @@ def test_stop_spares_a_process_that_took_over_a_stale_id(tmp_path, spawn):
     assert bystander.running
 
 
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["start", "--brokers", "3"], "was made with --brokers 1"),
+        (["start", "--set", "num.partitions=7"], "was made without --set num.partitions=7"),
+        (["kill", "2"], "has no broker 2"),
+    ],
+)
+def test_an_instance_is_not_taken_for_another_kind(private_broker, arguments, message):
+    result = run_script(private_broker.directory, *arguments)
+    assert result.returncode == 1
+    assert message in result.stderr
+
+
 def test_missing_java_is_named(tmp_path):
     result = run_script(tmp_path, "start", PATH=str(tmp_path))
     assert result.returncode == 1

@@ -1,12 +1,14 @@
 """The two ways to get a real broker: scripts/kafka and a container."""
 
+import fcntl
 import os
 import runpy
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
-from tests.support.system import ROOT, free_port, require_tool, unavailable
+from tests.support.system import ROOT, free_port, require_tool, unavailable, wait_for
+from tests.support.topics import is_whole
 
 SCRIPT = ROOT / "scripts" / "kafka"
 _SCRIPT_SETTINGS = runpy.run_path(str(SCRIPT))
@@ -23,11 +25,11 @@ def run_script(directory, *arguments, **env):
 
 
 class LocalBroker:
-    """A broker run by scripts/kafka. It keeps its address and data across stop() and start()."""
+    """An instance of scripts/kafka. It keeps its address and data across stop() and start()."""
 
-    def __init__(self, directory, secure=False):
+    def __init__(self, directory, *options):
         self.directory = directory
-        self.secure = secure
+        self.options = options
         self.address = None
 
     def __enter__(self):
@@ -36,16 +38,20 @@ class LocalBroker:
         return self
 
     def __exit__(self, *exception):
-        self.stop()
+        self.kill()
 
     def start(self):
-        self.address = self._script("start", *["--secure"] * self.secure).split()[-1]
+        """Start every broker that is stopped, killed or frozen."""
+        self.address = self._script("start", *self.options).split()[-1]
 
     def stop(self):
         self._script("stop")
 
-    def restart(self):
-        self._script("restart")
+    def kill(self, *broker):
+        self._script("kill", *map(str, broker))
+
+    def freeze(self, broker):
+        self._script("freeze", str(broker))
 
     def login(self, user):
         """librdkafka settings for the SASL_SSL listener: "admin" may do anything, "worker" nothing."""
@@ -59,6 +65,35 @@ class LocalBroker:
             unavailable(result.stderr.strip())
         assert result.returncode == 0, result.stderr
         return result.stdout
+
+
+class SharedCluster(LocalBroker):
+    """Three brokers for all pytest processes. They use them in turn, and the last to leave ends them."""
+
+    def __init__(self, directory):
+        # A dead broker's partitions move after this time, which is 9 s on a stock cluster.
+        super().__init__(directory, "--brokers", "3", "--set", "broker.session.timeout.ms=4000")
+
+    def __enter__(self):
+        require_tool("java", "default-jre-headless maven")
+        self.directory.mkdir(exist_ok=True)
+        self._users = (self.directory / "users.lock").open("w")
+        fcntl.flock(self._users, fcntl.LOCK_SH)
+        return self
+
+    def __exit__(self, *exception):
+        with self._users, suppress(BlockingIOError):
+            fcntl.flock(self._users, fcntl.LOCK_UN)
+            fcntl.flock(self._users, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            self.kill()
+
+    @contextmanager
+    def in_turn(self):
+        with (self.directory / "turn.lock").open("w") as turn:
+            fcntl.flock(turn, fcntl.LOCK_EX)
+            self.start()
+            wait_for(lambda: is_whole(self.address, brokers=3), "every replica to be in step")
+            yield
 
 
 def docker_answers():

@@ -6,11 +6,12 @@ import uuid
 from contextlib import closing
 
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, Producer, TopicPartition
-from confluent_kafka.admin import AdminClient, NewTopic
+from confluent_kafka.admin import AdminClient, ConfigResource, ConfigSource, NewTopic
 
 from tests.support.system import wait_for
 
 TIMEOUT = 60
+_TOPICS_OWN = ConfigSource.DYNAMIC_TOPIC_CONFIG.value
 
 
 def client_settings(cluster):
@@ -31,11 +32,40 @@ def topic_exists(cluster, topic):
     return bool(partitions_of(AdminClient(client_settings(cluster)), topic))
 
 
-def create_topic(cluster, partitions=1, *, name=None, config=None):
-    """Create a topic, uniquely named unless `name` is given, and return its name once it is usable."""
+def placement(cluster, topic):
+    """Each partition's metadata, in order: its `leader`, `replicas` and `isrs`."""
+    found = AdminClient(client_settings(cluster)).list_topics(topic, timeout=TIMEOUT).topics[topic]
+    return [partition for _, partition in sorted(found.partitions.items())]
+
+
+def is_whole(cluster, brokers):
+    """Whether all brokers are there, and every replica is in step."""
+    found = AdminClient(client_settings(cluster)).list_topics(timeout=TIMEOUT)
+    partitions = [partition for topic in found.topics.values() for partition in topic.partitions.values()]
+    return len(found.brokers) == brokers and all(len(p.isrs) == len(p.replicas) for p in partitions)
+
+
+def settings_of(cluster, topic):
+    """The settings that the topic was given, without the broker's defaults."""
+    admin, resource = AdminClient(client_settings(cluster)), ConfigResource("topic", topic)
+    entries = admin.describe_configs([resource])[resource].result(TIMEOUT).values()
+    return {entry.name: entry.value for entry in entries if entry.source == _TOPICS_OWN}
+
+
+def delete_topic(cluster, topic):
+    admin = AdminClient(client_settings(cluster))
+    admin.delete_topics([topic])[topic].result(TIMEOUT)
+
+
+def create_topic(cluster, partitions=1, *, name=None, config=None, replicas=None):
+    """Create a topic, uniquely named unless `name` is given, and return its name once it is usable.
+
+    `replicas` lists the brokers of each partition, the leader first.
+    """
     name = name or unique_name("topic")
     admin = AdminClient(client_settings(cluster))
-    admin.create_topics([NewTopic(name, partitions, config=config or {})])[name].result(TIMEOUT)
+    placed = {"replica_assignment": replicas} if replicas else {}
+    admin.create_topics([NewTopic(name, partitions, config=config or {}, **placed)])[name].result(TIMEOUT)
     wait_for(lambda: partitions_of(admin, name), f"topic {name}", interval=0.02)
     return name
 
@@ -52,8 +82,9 @@ def produce(cluster, topic, values, *, partition=None, key=None, timestamp_ms=0)
             "on_delivery": lambda error, _: error and failures.append(error),
         }
     )
-    targets = partitions_of(producer, topic) if partition is None else [partition]
-    assert targets, f"topic {topic} does not exist"
+    # The brokers of a cluster do not all hear of a new topic at once.
+    known = wait_for(lambda: partitions_of(producer, topic), topic) if partition is None else None
+    targets = known or [partition]
     for index, value in enumerate(values):
         payload = json.dumps(value) if isinstance(value, dict) else value
         target = targets[index % len(targets)]
