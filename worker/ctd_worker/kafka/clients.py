@@ -10,7 +10,8 @@ from confluent_kafka.admin import AdminClient
 
 from ctd_worker.config.kafka import KafkaSettings
 from ctd_worker.errors import UserError
-from ctd_worker.kafka.failures import describe
+from ctd_worker.kafka.failures import cause_of, describe
+from ctd_worker.kafka.msk import with_iam_login
 from ctd_worker.logs import Throttle, log
 
 CALL_TIMEOUT = 10.0
@@ -18,6 +19,21 @@ CALL_TIMEOUT = 10.0
 
 _Client = TypeVar("_Client")
 
+# A frozen broker keeps its connections open, and only these timeouts make a client ask another. With
+# librdkafka's, that takes a minute, though the cluster has moved the broker's work in about 12 s.
+_SOCKET_TIMEOUT_MS = 5000
+_COMMON_DEFAULTS = {
+    "client.id": "ctd-worker",
+    "enable.metrics.push": False,
+    "reconnect.backoff.max.ms": 2000,
+    "socket.timeout.ms": _SOCKET_TIMEOUT_MS,
+    "socket.connection.setup.timeout.ms": _SOCKET_TIMEOUT_MS,
+    # The load balancers of managed services drop idle connections without a word.
+    "socket.keepalive.enable": True,
+    # Clients must also notice a new leader or partition sooner than in librdkafka's five minutes.
+    "topic.metadata.refresh.interval.ms": 3000,
+    "metadata.max.age.ms": 180_000,
+}
 _CONSUMER_DEFAULTS = {
     # A dead worker is replaced after the session timeout.
     "session.timeout.ms": 10_000,
@@ -25,9 +41,8 @@ _CONSUMER_DEFAULTS = {
     # With librdkafka's one second, a fast reader starves whenever its queue has been full.
     "fetch.queue.backoff.ms": 20,
     "fetch.wait.max.ms": 200,
-    # Steps wait for a new partition, so bucket workers must not take librdkafka's five minutes to notice it.
-    "topic.metadata.refresh.interval.ms": 5000,
-    "metadata.max.age.ms": 900_000,
+    # A request to join has no short timeout, so a member must find out by itself that its coordinator moved.
+    "coordinator.query.interval.ms": 3000,
 }
 _CONSUMER_RULES = {
     "enable.auto.commit": False,
@@ -60,7 +75,8 @@ class Clients:
 
     def __init__(self, settings: KafkaSettings) -> None:
         self._servers = settings.bootstrap_servers
-        self._user = {key: value for key, value in settings.client.items() if key not in _RULED}
+        allowed = {key: value for key, value in settings.client.items() if key not in _RULED}
+        self._user = with_iam_login(allowed, self._servers)
         for key in sorted(_RULED & settings.client.keys()):
             log.warning("ignoring the Kafka setting %s: the worker sets it itself", key)
         self._logger = logging.Logger("librdkafka")
@@ -80,6 +96,9 @@ class Clients:
             return self._build(Producer, _PRODUCER_DEFAULTS, _PRODUCER_RULES)
         # The open transaction of a killed bucket worker holds the detectors up until it times out.
         defaults = _PRODUCER_DEFAULTS | {"transaction.timeout.ms": 20_000}
+        # librdkafka refuses a socket timeout that is longer than the transaction's.
+        if (chosen := self._user.get("transaction.timeout.ms", "")).isdecimal():
+            defaults["socket.timeout.ms"] = min(int(chosen), _SOCKET_TIMEOUT_MS)
         return self._build(Producer, defaults, _PRODUCER_RULES | {"transactional.id": transactional_id})
 
     def connect(self) -> AdminClient:
@@ -106,11 +125,18 @@ class Clients:
     def _build(
         self, kind: Callable[[dict[str, Any]], _Client], defaults: dict[str, Any], rules: dict[str, Any]
     ) -> _Client:
-        common = {"client.id": "ctd-worker", "reconnect.backoff.max.ms": 2000, "enable.metrics.push": False}
         own = {"bootstrap.servers": self._servers, "logger": self._logger, "error_cb": self._on_error}
         try:
-            return kind(common | defaults | self._user | rules | own)
+            return kind(_COMMON_DEFAULTS | defaults | self._user | rules | own)
         except KafkaException as error:
+            # No token came in time, which says nothing of the settings once they have worked.
+            cause = cause_of(error)
+            if (
+                self._connected
+                and cause is not None
+                and cause.code() == KafkaError.SASL_AUTHENTICATION_FAILED
+            ):
+                raise
             raise UserError(f"bad Kafka setting: {describe(error)}") from None
         except (TypeError, ValueError) as error:
             raise UserError(f"bad Kafka setting: {error}") from None

@@ -1,6 +1,8 @@
 """Checks the input topic, and creates the worker's own."""
 
+import time
 from dataclasses import dataclass, field
+from itertools import product
 
 from confluent_kafka import KafkaError, KafkaException
 from confluent_kafka.admin import AdminClient, ConfigResource, NewTopic, ResourceType
@@ -11,28 +13,41 @@ from ctd_worker.kafka.clients import CALL_TIMEOUT, Clients
 from ctd_worker.kafka.failures import cause_of, describe
 from ctd_worker.logs import log
 
-# Compaction skips the active segment, and a restore reads all that compaction has left: keep segments small.
-_STATE = {
-    "cleanup.policy": "compact",
-    "segment.bytes": str(32 * 2**20),
-    "segment.ms": "3600000",
-    "min.cleanable.dirty.ratio": "0.1",
-}
-_DEAD_LETTERS = {"retention.bytes": str(2**30), "segment.bytes": str(128 * 2**20)}
+REPLICAS = 3
+"""How many replicas a new topic gets, where the cluster has as many brokers."""
+_BROKER_DEFAULT = -1
+_SPREAD_SECONDS = 2.0
+"""How long one broker may go on denying a topic that another has just created."""
+# Only whole segments are compacted or deleted, so small ones save disk. Confluent Cloud takes none smaller.
+_SMALL_SEGMENTS = {"segment.bytes": str(50 * 2**20)}
+_STATE = {"cleanup.policy": "compact"}
+_DEAD_LETTERS = {"retention.bytes": str(2**30)}
 _SLABS = {"retention.ms": "86400000", "max.message.bytes": "8000000"}
+_SETTINGS_REFUSED = (
+    KafkaError.INVALID_CONFIG,
+    KafkaError.INVALID_REPLICATION_FACTOR,
+    KafkaError.INVALID_REQUEST,
+    KafkaError.POLICY_VIOLATION,
+)
 
 
 @dataclass(frozen=True, slots=True)
 class Wanted:
     name: str
     partitions: int = 1
-    config: dict[str, str] = field(default_factory=dict)
+    essential: dict[str, str] = field(default_factory=dict)
+    tuning: dict[str, str] = field(default_factory=dict)
+    """Settings to do without if the broker refuses them."""
+    replicas: int | None = None
+    """Exactly so many; with None, up to REPLICAS."""
 
-    def command(self, servers: str) -> str:
-        settings = "".join(f" --config {key}={value}" for key, value in self.config.items())
+    def command(self, servers: str, brokers: int) -> str:
+        settings = "".join(
+            f" --config {key}={value}" for key, value in (self.essential | self.tuning).items()
+        )
         return (
-            f"kafka-topics.sh --bootstrap-server {servers} --create --topic {self.name} "
-            f"--partitions {self.partitions}{settings}"
+            f"kafka-topics.sh --bootstrap-server {servers} --create --topic {self.name} --partitions "
+            f"{self.partitions}{settings} --replication-factor {self.replicas or min(REPLICAS, brokers)}"
         )
 
 
@@ -41,13 +56,15 @@ def partitions_of(admin: AdminClient, topic: str, timeout: float = CALL_TIMEOUT)
     return sorted(admin.list_topics(topic, timeout=timeout).topics[topic].partitions)
 
 
-def require_topic(admin: AdminClient, topic: str) -> list[int]:
-    """The partitions of a topic that must exist."""
-    found = admin.list_topics(topic, timeout=CALL_TIMEOUT).topics[topic]
-    if found.error is not None and found.error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
-        raise UserError(f"not authorized to read the topic {topic}; grant the ACLs in docs/operations.md")
-    if not found.partitions:
-        raise UserError(f"the topic {topic} does not exist; check its name, or create it")
+def require_topic(admin: AdminClient, topic: str, patience: float = _SPREAD_SECONDS) -> list[int]:
+    """The partitions of a topic that must exist, or appear within `patience` seconds."""
+    deadline = time.monotonic() + patience
+    while not (found := admin.list_topics(topic, timeout=CALL_TIMEOUT).topics[topic]).partitions:
+        if found.error is not None and found.error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
+            raise UserError(f"not authorized to read the topic {topic}; grant the ACLs in docs/operations.md")
+        if time.monotonic() > deadline:
+            raise UserError(f"the topic {topic} does not exist; check its name, or create it")
+        time.sleep(0.1)
     return sorted(found.partitions)
 
 
@@ -59,49 +76,83 @@ def prepare_topics(clients: Clients, admin: AdminClient, settings: KafkaSettings
         shards = len(partitions_of(admin, settings.slab_topic)) or settings.shards or 1
         wanted.append(Wanted(settings.slab_topic, shards, _SLABS))
     if settings.role != "detect":
-        wanted.append(Wanted(settings.dead_letter_topic, 1, _DEAD_LETTERS))
+        wanted.append(Wanted(settings.dead_letter_topic, 1, _DEAD_LETTERS, _SMALL_SEGMENTS))
     if settings.role != "bucket":
-        wanted += [Wanted(settings.output_topic), Wanted(settings.state_topic, shards, _STATE)]
+        wanted += [
+            Wanted(settings.output_topic),
+            Wanted(settings.state_topic, shards, _STATE, _SMALL_SEGMENTS),
+        ]
     create_topics(clients, admin, wanted, settings.bootstrap_servers)
 
     if settings.role != "all":
         # Counted again, as another worker may have created the topic first.
-        shards = len(partitions_of(admin, settings.slab_topic))
+        shards = len(require_topic(admin, settings.slab_topic))
     if settings.shards not in (None, shards):
         if settings.role == "all":
             raise UserError("--shards needs --role bucket or --role detect")
         raise UserError(f"--shards is {settings.shards}, but {settings.slab_topic} has {shards} partitions")
     if settings.role != "bucket":
         _check_state_topic(admin, settings.state_topic, shards)
+    _warn_of_lone_replicas(admin, [settings.input_topic, *(topic.name for topic in wanted)])
     return shards
 
 
 def create_topics(clients: Clients, admin: AdminClient, wanted: list[Wanted], servers: str) -> None:
     """Create those that are missing, and wait for them. If refused, the UserError gives the commands."""
     missing = [topic for topic in wanted if not partitions_of(admin, topic.name)]
-    if missing and _is_embedded(admin):
+    if not missing:
+        return
+    if _is_embedded(admin):
         producer = clients.producer()
         for topic in missing:
             producer.list_topics(topic.name, timeout=CALL_TIMEOUT)
         return
-    refused: list[tuple[Wanted, str]] = []
-    for topic in missing:
-        request = NewTopic(topic.name, topic.partitions, -1, config=topic.config)
-        try:
-            admin.create_topics([request], request_timeout=CALL_TIMEOUT)[topic.name].result()
-            log.info("created the topic %s", topic.name)
-        except KafkaException as error:
-            cause = cause_of(error)
-            if cause is None or cause.code() != KafkaError.TOPIC_ALREADY_EXISTS:
-                refused.append((topic, describe(error)))
+    brokers = len(admin.list_topics(missing[0].name, timeout=CALL_TIMEOUT).brokers)
+    refused = [(topic, reason) for topic in missing if (reason := _create(admin, topic, brokers))]
     if refused:
-        commands = " ; ".join(topic.command(servers) for topic, _ in refused)
+        commands = " ; ".join(topic.command(servers, brokers) for topic, _ in refused)
         raise UserError(f"cannot create the worker's topics ({refused[0][1]}); create them with: {commands}")
     for topic in missing:
-        for _ in range(100):
-            if partitions_of(admin, topic.name):
+        require_topic(admin, topic.name, CALL_TIMEOUT)
+
+
+def _create(admin: AdminClient, topic: Wanted, brokers: int) -> str | None:
+    """Ask for less and less until the cluster agrees. Returns its last reason if it never does."""
+    # A broker that is down is not listed, yet may be given a replica: so the full number is always tried.
+    counts = [topic.replicas] if topic.replicas else [REPLICAS, min(REPLICAS, brokers), _BROKER_DEFAULT]
+    configs = [topic.essential | topic.tuning] + [topic.essential] * bool(topic.tuning)
+    reason = None
+    for replicas, config in product(dict.fromkeys(counts), configs):
+        request = NewTopic(topic.name, topic.partitions, replicas, config=config)
+        try:
+            admin.create_topics([request], request_timeout=CALL_TIMEOUT)[topic.name].result()
+        except KafkaException as error:
+            code = cause.code() if (cause := cause_of(error)) is not None else None
+            if code == KafkaError.TOPIC_ALREADY_EXISTS:
+                return None
+            reason = describe(error)
+            if code not in _SETTINGS_REFUSED:
                 break
-            admin.poll(0.1)
+        else:
+            dropped = ", ".join(topic.tuning.keys() - config.keys())
+            log.info("created the topic %s%s", topic.name, dropped and f" without {dropped}: {reason}")
+            return None
+    return reason
+
+
+def _warn_of_lone_replicas(admin: AdminClient, topics: list[str]) -> None:
+    lone = []
+    for topic in topics:
+        cluster = admin.list_topics(topic, timeout=CALL_TIMEOUT)
+        partitions = cluster.topics[topic].partitions.values()
+        if len(cluster.brokers) > 1 and any(len(partition.replicas) == 1 for partition in partitions):
+            lone.append(topic)
+    if lone:
+        log.warning(
+            "only one broker holds a copy of %s, so its failure would interrupt detection; add replicas with "
+            "kafka-reassign-partitions.sh",
+            ", ".join(lone),
+        )
 
 
 def _is_embedded(admin: AdminClient) -> bool:
@@ -110,7 +161,7 @@ def _is_embedded(admin: AdminClient) -> bool:
 
 
 def _check_state_topic(admin: AdminClient, topic: str, shards: int) -> None:
-    if len(partitions_of(admin, topic)) < shards:
+    if len(require_topic(admin, topic)) < shards:
         raise UserError(f"{topic} needs a partition for each of the {shards} shards; set a new --state-topic")
     if _is_embedded(admin):
         return
