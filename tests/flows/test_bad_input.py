@@ -14,7 +14,18 @@ from ctd_worker.flows.decoder import Decoder
 from ctd_worker.flows.rejects import REASONS, InputError
 from ctd_worker.flows.settings import InputSettings
 from tests.support.collectors import CASES, FLOW, GOFLOW_V1_FIELDS, PMACCT
-from tests.support.decoding import CLIENT, decode, encode, native, only_flow, only_reject, read, rows
+from tests.support.decoding import (
+    CLIENT,
+    NOON,
+    decode,
+    encode,
+    native,
+    only_flow,
+    only_reject,
+    read,
+    rows,
+    told,
+)
 from tests.support.goflow2 import goflow2_protobuf, protobuf
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -54,7 +65,6 @@ BAD = {
     "counter of the wrong kind": (native(packets=[1]), "bad_field", "packets"),
     "true as a counter": (native(packets=True), "bad_field", "packets"),
     "port": (native(dport=65_536), "bad_field", "dport"),
-    "duration": (native(duration="long"), "bad_field", "duration"),
     "address": (native(src="\x1b[31mhost\n"), "bad_address", r"\x1b[31mhost\n"),
     "address length": (protobuf({**GOFLOW_V1_FIELDS, 6: b"12345"}), "bad_address", "'6'"),
     "one empty address": (native(dst=""), "missing_field", "destination"),
@@ -72,6 +82,13 @@ BAD = {
     "IPFIX": (struct.pack(">HH60x", 10, 64), "unsupported_encoding", "raw IPFIX"),
     "sFlow": (struct.pack(">II60x", 5, 1), "unsupported_encoding", "raw sFlow"),
     "gzip": (gzip.compress(GOOD, mtime=0), "unsupported_encoding", "gzip"),
+    "Akvorado's inlet": (
+        protobuf({1: NOON, 2: struct.pack(">HH200x", 9, 1), 3: bytes(16)}),
+        "unsupported_encoding",
+        "Akvorado",
+    ),
+    "Akvorado's outlet": (protobuf({1: NOON, 2: 1000, 3: b"\1" * 16}), "unknown_format", "Akvorado"),
+    "Azure": ({"flowRecords": {"flowTuples": []}, "time": 1}, "unknown_format", "Azure"),
     "Influx": ("netflow,source=192.0.2.1 in_packets=1u 1", "unsupported_encoding", "Telegraf"),
 }
 
@@ -113,6 +130,35 @@ def test_bad_records_keep_their_places_in_a_large_batch():
     assert (len(decoded.flows), (decoded.flows.packets == decoded.flows.origin + 1).all()) == (2997, True)
 
 
+@pytest.mark.parametrize("field", ["duration", "sport", "dport", "proto", "tcp_flags"])
+@pytest.mark.parametrize("cell", ["NaN", "#VALUE!", True, {"a": 1}, [[]]], ids=str)
+def test_an_unreadable_optional_cell_costs_only_itself_and_is_reported_once(field, cell):
+    values = [FLOW, {**FLOW, field: cell}]
+    assert rows(decode(*values)) == [FLOW, {**FLOW, field: 0}]
+    (warning,) = told(values, values)
+    assert f"field '{field}' = " in warning
+
+
+@pytest.mark.parametrize("blank", ["n/a", "NA", "None", "#N/A", "\\N"])
+def test_words_for_no_value_pass_in_silence(blank):
+    text = f"src,dst,packets,duration,bytes\n{CLIENT},{CLIENT},2,{blank},{blank}\n"
+    assert (rows(read(text), "packets", "duration", "bytes"), told(text)) == ([(2, 0, 0)], [])
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_reader_fitted_to_one_producer_takes_no_others_records(case):
+    """Each record comes with the keys of the batch's usual one too, and so may have two marks."""
+    usual = CASES[case][1]
+    if usual.startswith(b'{"'):
+        mixed = [encode(json.loads(usual) | json.loads(value)) for value in VALUES if value.startswith(b'{"')]
+    else:
+        mixed = VALUES
+    fitted, unfitted = DECODERS[0], UNFITTED
+    fitted.decode([usual])
+    unfitted.decode([BINARY])
+    assert outcome(fitted.decode(mixed)) == outcome(unfitted.decode(mixed))
+
+
 def test_a_long_value_is_only_sampled_in_the_detail():
     assert len(only_reject(native(src="x" * 100_000)).detail) < 200
 
@@ -136,8 +182,14 @@ any_value = st.one_of(st.sampled_from(VALUES), damaged(), odd_fields(), st.binar
 DECODERS = [
     Decoder(InputSettings()),
     Decoder(InputSettings(timezone="America/New_York", exporter_rates={"192.0.2.1": 7})),
+    Decoder(
+        InputSettings(direction="ingress", interfaces=("3",), firewall_event="update", final_totals=True)
+    ),
     Decoder(InputSettings(format="goflow2")),
 ]
+
+
+UNFITTED, BINARY = Decoder(InputSettings()), goflow2_protobuf(FLOW)
 
 
 def outcome(decoded):

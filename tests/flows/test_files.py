@@ -1,14 +1,18 @@
 """Files as people save them."""
 
+import bz2
 import codecs
 import gzip
 import io
 import itertools
 import json
+import lzma
+import tarfile
 
 import pytest
 
 from ctd_worker.flows import files, limits
+from ctd_worker.flows.framing.compression import zstd
 from ctd_worker.flows.framing.text import decode_text
 from ctd_worker.flows.rejects import InputError
 from ctd_worker.flows.settings import InputSettings
@@ -34,6 +38,10 @@ SAVED = {
     "no final newline": lambda text: text.rstrip().encode(),
     "gzip": lambda text: gzip.compress(text.encode("utf-16")),
     "gzip in parts": lambda text: gzip.compress(text[:99].encode()) + gzip.compress(text[99:].encode()),
+    "bzip2 in parts": lambda text: bz2.compress(text[:99].encode()) + bz2.compress(text[99:].encode()),
+    "xz": lambda text: lzma.compress(text.encode(), preset=0),
+    "Zstandard in parts": lambda text: zstd.compress(text[:99].encode()) + zstd.compress(text[99:].encode()),
+    "gzip twice": lambda text: gzip.compress(gzip.compress(text.encode())),
 }
 SHAPES = {
     "semicolons": CSV.replace(",", ";"),
@@ -140,6 +148,11 @@ def test_what_a_spreadsheet_made_ambiguous_is_not_guessed(ts, packets, cause):
         (CSV, {"format": "zeek"}, "use --format native"),
         (gzip.compress(CSV.encode())[:-20], {}, "cut short"),
         (b"\x1f\x8b" + bytes(30), {}, "damaged"),
+        (bz2.compress(CSV.encode())[:-20], {}, "bzip2 data is cut short"),
+        (lzma.compress(CSV.encode(), preset=0)[:-20], {}, "xz data is cut short"),
+        (zstd.compress(CSV.encode())[:-20], {}, "Zstandard data is cut short"),
+        (b"\x28\xb5\x2f\xfd" + b"\xff" * 30, {}, "Zstandard data is damaged"),
+        (f"Proto Src IP Addr:Port Dst IP Addr:Port\nTCP {CLIENT}:1 -> {SERVER}:2\n", {}, "nfdump -o csv"),
         (b"PK\x03\x04" + bytes(30), {}, "spreadsheet"),
         (b"\xd4\xc3\xb2\xa1" + bytes(30), {}, "packet capture"),
         (b"\x0c\xa5\x02\x00" + bytes(30), {}, "nfdump -r"),
@@ -156,6 +169,17 @@ def test_a_file_that_cannot_be_read_names_the_cause(data, settings, cause):
 def test_an_empty_file_has_no_records(data):
     decoded = read(data)
     assert (len(decoded.flows), decoded.rejects) == (0, [])
+
+
+@pytest.mark.parametrize("mode", ["w", "w:gz"])
+@pytest.mark.parametrize("dialect", [tarfile.GNU_FORMAT, tarfile.PAX_FORMAT])
+def test_a_tar_archive_is_refused_and_not_half_read(mode, dialect):
+    archive, member = io.BytesIO(), tarfile.TarInfo("flows.csv")
+    member.size = len(CSV)
+    with tarfile.open(fileobj=archive, mode=mode, format=dialect) as tar:
+        tar.addfile(member, io.BytesIO(CSV.encode()))
+    with pytest.raises(InputError, match="tar archive"):
+        read(archive.getvalue())
 
 
 class EndlessPipe(io.RawIOBase):

@@ -4,7 +4,18 @@ import pytest
 
 from tests.support import collectors
 from tests.support.collectors import ANSWER, AWS, AWS_HEADER, CASES, FILEBEAT, FLOW, GOFLOW_V1_FIELDS, PMACCT
-from tests.support.decoding import CLIENT, NOON, SERVER, decode, encode, only_flow, only_reject, read, rows
+from tests.support.decoding import (
+    CLIENT,
+    NOON,
+    SERVER,
+    decode,
+    encode,
+    only_flow,
+    only_reject,
+    read,
+    rows,
+    told,
+)
 from tests.support.goflow2 import EXPORTER, goflow2_json, goflow2_protobuf, protobuf, varint, with_prefix
 
 
@@ -53,6 +64,18 @@ def test_a_family_name_covers_its_encodings():
         f"2 123456789010 eni-0a1b - - - - - - - {NOON} {NOON + 60} - NODATA",
         f"2 123456789010 eni-0a1b - - - - - - - {NOON} {NOON + 60} - SKIPDATA",
         AWS_HEADER,
+        {"conn_long": collectors.ZEEK},
+        {**collectors.ZEEK, "_path": "open_conn"},
+        {**collectors.ECS, "flow": {"final": False}},
+        {**collectors.ECS, "type": "dns", "status": "OK"},
+        {**collectors.ECS, "event": {"kind": "alert"}},
+        {**collectors.ECS, "suricata": {"eve": {"event_type": "http"}}},
+        {**collectors.NETOBSERV, "Duplicate": True},
+        {**collectors.NETOBSERV, "_RecordType": "heartbeat"},
+        {**collectors.KTRANSLATE, "eventType": "KSnmpDeviceMetric"},
+        {**collectors.TELEGRAF_SFLOW, "fields": {"agent_ip": EXPORTER, "in_bytes": 10**12}},
+        collectors.logstash(scope_system=0, sampling_interval=100),
+        {"@type": "ipfix.optionsEntry", "iana:exportingProcessId": 1},
         {"event": {"action": "netflow_options"}, "netflow": {"options": {"sampling_interval": 100}}},
     ],
 )
@@ -104,7 +127,7 @@ def test_one_value_may_hold_many_records():
     assert decoded.flows.origin.tolist() == [0, 0, 1, 1, 2, 2, 3, 3, 4, 4]
 
 
-@pytest.mark.parametrize("key", ["value", "payload", "message"])
+@pytest.mark.parametrize("key", ["value", "payload", "message", "log", "event", "_source"])
 def test_a_record_is_found_inside_an_envelope(key):
     assert rows(decode({"offset": 1, key: FLOW}, {"offset": 2, key: encode(FLOW).decode()})) == [FLOW, FLOW]
 
@@ -133,6 +156,113 @@ def test_filebeat_falls_back_to_ipfix_times_and_then_to_the_export_time():
     ]
 
 
+@pytest.mark.parametrize(
+    ("history", "proto", "flags"),
+    [("Sh", "tcp", [2, 18]), ("Sr", "tcp", [2, 4]), ("ShADadFf", "tcp", [19, 19]), ("Dd", "udp", [0, 0])],
+)
+def test_zeeks_history_gives_each_sides_flags(history, proto, flags):
+    assert decode({**collectors.ZEEK, "history": history, "proto": proto}).flows.tcp_flags.tolist() == flags
+
+
+def test_zeeks_log_of_open_connections_is_known_by_its_path():
+    fields, values = "\t".join(collectors.ZEEK), "\t".join(map(str, collectors.ZEEK.values()))
+    logs = [f"#path\t{path}\n#open\t2026\n#fields\t{fields}\n{values}\n" for path in ("open_conn", "conn")]
+    assert read("".join(logs)).flows.packets.tolist() == [6, 4]
+
+
+def test_a_firewalls_event_time_is_the_flows_end():
+    began, event = "2026-01-15T11:50:04.000", "2026-01-15T12:00:04.000"
+    nfdump = {**collectors.NFDUMP, "first": began, "last": "1970-01-01T00:00:00.000", "t_event": event}
+    times = {"flow_start_milliseconds": began, "observation_time_milliseconds": event}
+    filebeat = {**FILEBEAT, "event": {}, "netflow": times}
+    telegraf = collectors.telegraf(
+        "NetFlowV9", initiator_bytes=9, flow_start=NOON - 596, event_time_ms=NOON + 4
+    )
+    decoded = decode(nfdump, filebeat, collectors.LOGSTASH_ASA, telegraf)
+    assert (len(decoded.flows), set(rows(decoded, "ts", "duration"))) == (6, {(NOON + 4, 600)})
+
+
+def test_bytes_alone_from_a_collector_are_not_made_into_a_packet():
+    assert rows(decode(collectors.LOGSTASH_ASA), "packets", "bytes") == [(0, 900), (0, 5000)]
+
+
+def test_netobserv_states_its_rate_and_elastiflow_has_applied_its_own():
+    values = [
+        {**collectors.NETOBSERV, "Sampling": 50},
+        {**collectors.ELASTIFLOW, "flow.meter.packet_select.interval.packets": 50},
+    ]
+    assert rows(decode(*values), "packets", "scaled_by") == [(300, 50), (6, 50)]
+
+
+def test_batches_of_telegraf_and_ktranslate():
+    decoded = decode({"metrics": [collectors.TELEGRAF_V5] * 2}, [collectors.KTRANSLATE] * 2)
+    assert (decoded.flows.packets.tolist(), decoded.rejects) == ([6] * 4, [])
+
+
+_ENDS = f"{CLIENT},40000,{SERVER},443"
+
+
+@pytest.mark.parametrize(
+    ("kind", "header", "row", "flows"),
+    [
+        (
+            "argus",
+            "StartTime,Dur,Proto,SrcAddr,Sport,DstAddr,Dport,State,TotPkts,TotBytes,SrcPkts,SrcBytes",
+            f"2026/01/15 12:00:01.000000,3.0,tcp,{_ENDS},SA_SA,10,5900,6,900",
+            [FLOW, ANSWER],
+        ),
+        (
+            "cicflowmeter",
+            " Source IP, Source Port, Destination IP, Destination Port, Protocol, Timestamp, Flow Duration,"
+            " Total Fwd Packets, Total Backward Packets,"
+            "Total Length of Fwd Packets, Total Length of Bwd Packets",
+            f"{_ENDS},6,2026-01-15 12:00:01.000000,3000000,6,4,900.0,5000.0",
+            [{**FLOW, "tcp_flags": 0}, {**ANSWER, "tcp_flags": 0}],
+        ),
+        (
+            "pmacct-csv",
+            "SRC_IP,SRC_PORT,DST_IP,DST_PORT,TCP_FLAGS,PROTOCOL,TIMESTAMP_START,TIMESTAMP_END,PACKETS,BYTES",
+            f"{_ENDS},18,tcp,2026-01-15 12:00:01.000000,2026-01-15 12:00:04.000000,6,900",
+            [FLOW],
+        ),
+        (
+            "nprobe",
+            ",".join(collectors.NPROBE),
+            ",".join(map(str, collectors.NPROBE.values())),
+            [FLOW, ANSWER],
+        ),
+        (
+            "native",
+            "src,src_port,dst,dst_port,time,start,protocol,flags,pkts,octets",
+            f"{_ENDS},{NOON + 4},{NOON + 1},TCP,SA,6,900",
+            [FLOW],
+        ),
+        (
+            "generic",
+            "SrcAddr,Source Port,DstAddr,Dest Port,End Time,Duration,Protocol,Flags,Packet Count,Length",
+            f"{_ENDS},{NOON + 4},00:00:03.000,tcp, S  A ,6,900",
+            [FLOW],
+        ),
+    ],
+    ids=lambda value: value if isinstance(value, str) and "," not in value else "",
+)
+def test_a_header_finds_its_format(kind, header, row, flows):
+    decoded = read(f"{header}\n{row}\n")
+    assert (decoded.format, rows(decoded), told(f"{header}\n{row}\n")) == (kind, flows, [])
+
+
+def test_argus_records_of_arp_and_of_icmp():
+    header = "StartTime,Proto,SrcAddr,Sport,DstAddr,Dport,TotPkts,TotBytes,SrcBytes"
+    lines = [f"{NOON},{proto},{CLIENT},0x0008,{SERVER},0x0a01,1,60,60" for proto in ("arp", "icmp")]
+    decoded = read("\n".join([header, *lines]))
+    assert (rows(decoded, "proto", "dport", "packets"), decoded.non_flow) == ([(1, 0, 1)], 1)
+
+
+def test_a_named_format_needs_no_mark():
+    value = {"src_addr": CLIENT, "dst_addr": SERVER, "packets": 6}
+    assert [decode(value, format=name).format for name in ("auto", "goflow2")] == ["generic", "goflow2-json"]
+
+
 def test_icmp_has_no_ports():
     assert rows(decode({**PMACCT, "ip_proto": "icmp", "port_dst": 2048}), "proto", "dport") == [(1, 0)]
 
@@ -145,8 +275,9 @@ def test_one_suricata_log_can_be_chosen_and_a_file_with_both_counts_once():
 
 
 def test_a_lookalike_without_the_formats_counts_is_not_read_as_single_packets():
-    reject = only_reject({"src_ip": CLIENT, "dest_ip": SERVER, "pkts": 9})
+    reject = only_reject({"src_ip": CLIENT, "dest_ip": SERVER, "n_packets": 9})
     assert reject.reason == "missing_field"
+    assert "suricata" not in reject.detail
     assert "[mapping]" in reject.detail
 
 

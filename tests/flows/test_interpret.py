@@ -65,14 +65,29 @@ def test_faults_of_an_exporter_that_is_left_out_do_not_count():
 
 
 @pytest.mark.parametrize(
-    ("name", "number"), [("TCP", 6), ("IPv6-ICMP", 58), ("ICMPv6", 58), ("17", 17), ("unknown", 0)]
+    ("name", "number"),
+    [
+        ("TCP", 6),
+        ("IPv6-ICMP", 58),
+        ("ICMPv6", 58),
+        ("17", 17),
+        ("unknown", 0),
+        ("GRE", 47),
+        ("IPComp", 108),
+        ("VRRP", 112),
+        ("L2TP", 115),
+        ("SCTP", 132),
+        ("ROHC", 142),
+        ("UDP (17)", 17),
+    ],
 )
 def test_protocol_names(name, number):
     assert only_flow(native(proto=name))["proto"] == number
 
 
 @pytest.mark.parametrize(
-    ("flags", "bits"), [("0x12", 18), ("SA", 18), (".A..S.", 18), ("fin", 1), ("-", 0), (0x112, 18), ([], 0)]
+    ("flags", "bits"),
+    [("0x12", 18), ("SA", 18), ("FS PA", 27), (".A..S.", 18), ("fin", 1), ("-", 0), (0x112, 18), ([], 0)],
 )
 def test_flag_spellings(flags, bits):
     assert only_flow(native(tcp_flags=flags))["tcp_flags"] == bits

@@ -5,16 +5,17 @@ import tomllib
 
 import pytest
 
-from ctd_worker.flows.formats.declaration import OPTIONS, ROLES
+from ctd_worker.flows.formats.declaration import OPTIONS, ROLES, descriptions, known_formats
 from ctd_worker.flows.rejects import REASONS
 from ctd_worker.flows.settings import InputSettings, format_names
-from tests.support.collectors import FLOW, PMACCT
+from tests.support.collectors import FLOW, PMACCT, ZEEK
 from tests.support.decoding import CLIENT, NOON, SERVER, decode, only_flow, read, rows
-from tests.support.goflow2 import packed, protobuf
+from tests.support.goflow2 import packed, protobuf, with_prefix
 from tests.support.system import ROOT
 
 ENDS = {"src": "from", "dst": "to"}
-MANUAL = (ROOT / "docs" / "inputs.md").read_text()
+PAGES = ("inputs", "formats", "mapping", "collectors")
+MANUAL = "".join((ROOT / "docs" / f"{page}.md").read_text() for page in PAGES)
 
 
 def test_a_dotted_field_may_be_flat_or_nested():
@@ -102,6 +103,9 @@ def test_protobuf_is_mapped_by_field_number():
         ({"exporter_rates": {"192.0.2.1": 0}}, "192.0.2.1"),
         ({"exclude_exporters": ("192.0.2.300",)}, "neither one address nor a name"),
         ({"exclude_exporters": ("192.0.2.0/24",)}, "neither one address nor a name"),
+        ({"interfaces": ("192.0.2.1=",)}, "write 7 or 192.0.2.1=7"),
+        ({"interfaces": ("192.0.2=7",)}, "neither one address nor a name"),
+        ({"direction": "up"}, "ingress or egress"),
     ],
 )
 def test_a_bad_setting_says_what_to_change(settings, message):
@@ -110,15 +114,33 @@ def test_a_bad_setting_says_what_to_change(settings, message):
 
 
 def test_the_manual_names_every_format_key_and_reason():
-    assert [name for name in (*format_names(), *ROLES, *OPTIONS, *REASONS) if f"`{name}`" not in MANUAL] == []
+    assert [name for name in (*format_names(), *ROLES, *OPTIONS, *REASONS) if f"`{name}`" not in MANUAL] == [
+        "auto"
+    ]
+    assert "`--format auto`" in MANUAL
+    assert set(descriptions()) == {declared.name for declared in known_formats()}
 
 
-def test_the_manuals_mappings_work():
-    telegraf, aws = (
+def test_flags_from_another_field_do_not_inherit_the_bases_notation():
+    decoded = decode({**ZEEK, "history": "Sr", "bits": 24}, mapping={"based_on": "zeek", "tcp_flags": "bits"})
+    assert decoded.flows.tcp_flags.tolist() == [24, 24]
+
+
+def test_the_manuals_mappings_work_on_their_producers_records():
+    google, aws, akvorado = (
         tomllib.loads(block)["mapping"] for block in re.findall(r"```toml\n(.*?)```", MANUAL, re.S)
     )
-    fields = {"src": CLIENT, "dst": SERVER, "in_packets": 6, "flow_end_ms": NOON * 1000}
-    metric = {"fields": fields, "name": "netflow", "tags": {"source": "192.0.2.1"}, "timestamp": NOON + 1}
-    line = f"{NOON - 9} {NOON} {CLIENT} {SERVER} 6 6 900 OK"
-    for decoded in (decode(metric, mapping=telegraf), decode(line, mapping=aws)):
-        assert rows(decoded, "ts", "src", "packets") == [(NOON, CLIENT, 6)]
+    connection = {"src_ip": CLIENT, "dest_ip": SERVER, "src_port": 40_000, "dest_port": 443, "protocol": 6}
+    payload = {"connection": connection, "bytes_sent": "900", "packets_sent": "6"}
+    payload |= {"start_time": "2026-01-15T12:00:01.000000000Z", "end_time": "2026-01-15T12:00:04.000000000Z"}
+    entries = [{"insertId": "a", "jsonPayload": {**payload, "reporter": end}} for end in ("SRC", "DEST")]
+    assert rows(decode(*entries, mapping=google)) == [{**FLOW, "tcp_flags": 0}]
+
+    line = f"{NOON + 1} {NOON + 4} {CLIENT} {SERVER} 6 6 900 OK"
+    assert rows(decode(line, mapping=aws)) == [{**FLOW, "sport": 0, "dport": 0, "tcp_flags": 0}]
+
+    exporter, src, dst = (packed(f"::ffff:{address}") for address in ("192.0.2.1", CLIENT, SERVER))
+    fields = {1: NOON + 4, 2: 3, 3: exporter, 4: b"edge", 10: src, 11: dst, 12: 24, 20: b"FR"}
+    message = protobuf(fields | {44: 6, 45: 40_000, 46: 443, 47: 300, 48: 2, 49: 18})
+    expected = {**FLOW, "duration": 0, "scaled_by": 3}
+    assert rows(decode(message, with_prefix(message), mapping=akvorado)) == [expected] * 2

@@ -48,6 +48,11 @@ def test_a_sample_gives_its_totals(name):
         assert per_pair(decoded) == per_pair(sample("pmacctd_no_timestamps.jsonl"))
 
 
+def test_nfdumps_csv_reads_the_same_without_its_header():
+    lines = (SAMPLES / "nfdump_nfcapd_ipfix.csv").read_text().splitlines()
+    assert rows(read("\n".join(lines[1:-3]))) == rows(sample("nfdump_nfcapd_ipfix.csv")) != []
+
+
 @pytest.mark.parametrize("name", REFUSED)
 def test_an_unusable_sample_is_refused_whole(name):
     decoded = sample(name)

@@ -176,6 +176,144 @@ FASTNETMON = {
 _FASTNETMON_FIELDS = {1: NOON + 4, 3: 2, 4: 4, 6: 1, 7: 6, 8: packed(CLIENT), 9: packed(SERVER)}
 _FASTNETMON_FIELDS |= {10: 40_000, 11: 443, 12: 6, 13: 900, 15: 18, 22: packed(EXPORTER)}
 
+_FIRST, _LAST = "2026-01-15T12:00:01.000Z", "2026-01-15T12:00:04.000Z"
+NETOBSERV = {
+    "AgentIP": EXPORTER,
+    "SrcAddr": CLIENT,
+    "DstAddr": SERVER,
+    "SrcPort": 40_000,
+    "DstPort": 443,
+    "Proto": 6,
+    "Bytes": 900,
+    "Packets": 6,
+    "Flags": 0x100,
+    "FlowDirection": 0,
+    "Interfaces": ["eth0"],
+    "TimeFlowStartMs": (NOON + 1) * 1000,
+    "TimeFlowEndMs": (NOON + 4) * 1000,
+    "TimeReceived": NOON + 5,
+}
+_TELEGRAF = {"src": CLIENT, "dst": SERVER, "src_port": 40_000, "dst_port": 443, "protocol": "tcp"}
+
+
+def telegraf(version, **fields):
+    tags = {"source": EXPORTER, "version": version}
+    return {"fields": {**_TELEGRAF, **fields}, "name": "netflow", "tags": tags, "timestamp": NOON + 4}
+
+
+TELEGRAF_V5 = telegraf(
+    "NetFlowV5", in_packets=6, in_bytes=900, tcp_flags="...A..S.", first_switched=90_000, last_switched=93_000
+)
+TELEGRAF_IPFIX = telegraf(
+    "IPFIX",
+    in_packets=6,
+    in_bytes=900,
+    tcp_flags="...*.......A..S.",
+    flow_start_ms=(NOON + 1) * 1000,
+    flow_end_ms=(NOON + 4) * 1000,
+)
+TELEGRAF_SFLOW = telegraf(
+    "sFlowV5", in_total_packets=3_000_000_000, l2_bytes=150, sampling_interval=6, tcp_flags="...A..S."
+)
+NPROBE = {
+    "IPV4_SRC_ADDR": CLIENT,
+    "IPV4_DST_ADDR": SERVER,
+    "IPV6_SRC_ADDR": "::",
+    "IPV6_DST_ADDR": "::",
+    "PROTOCOL": 6,
+    "L4_SRC_PORT": 40_000,
+    "L4_DST_PORT": 443,
+    "FIRST_SWITCHED": NOON + 1,
+    "LAST_SWITCHED": NOON + 4,
+    "IN_PKTS": 6,
+    "IN_BYTES": 900,
+    "OUT_PKTS": 4,
+    "OUT_BYTES": 5000,
+    "TCP_FLAGS": 18,
+}
+_NPROBE_NUMBERS = {8: CLIENT, 12: SERVER, 4: 6, 7: 40_000, 11: 443, 22: NOON + 1, 21: NOON + 4, 2: 6, 1: 900}
+_ELEMENTS = {
+    "sourceIPv4Address": CLIENT,
+    "destinationIPv4Address": SERVER,
+    "sourceTransportPort": 40_000,
+    "destinationTransportPort": 443,
+    "protocolIdentifier": 6,
+    "tcpControlBits": 18,
+    "packetDeltaCount": 6,
+    "octetDeltaCount": 900,
+    "flowStartMilliseconds": _FIRST,
+    "flowEndMilliseconds": _LAST,
+}
+IPFIXCOL2 = {"@type": "ipfix.entry", **{f"iana:{name}": value for name, value in _ELEMENTS.items()}}
+_LOGSTASH_V9 = {
+    "ipv4_src_addr": CLIENT,
+    "ipv4_dst_addr": SERVER,
+    "l4_src_port": 40_000,
+    "l4_dst_port": 443,
+    "protocol": 6,
+}
+
+
+def logstash(**fields):
+    event = {"@timestamp": "2026-01-15T12:00:05.000Z", "@version": "1", "host": EXPORTER}
+    return {**event, "netflow": {"version": 9, **fields}}
+
+
+LOGSTASH = logstash(
+    **_LOGSTASH_V9, tcp_flags=18, in_pkts=6, in_bytes=900, first_switched=_FIRST, last_switched=_LAST
+)
+LOGSTASH_ASA = logstash(
+    **_LOGSTASH_V9,
+    fw_event=5,
+    fwd_flow_delta_bytes=900,
+    rev_flow_delta_bytes=5000,
+    flow_start_msec=(NOON - 596) * 1000,
+    event_time_msec=(NOON + 4) * 1000,
+)
+ELASTIFLOW = {
+    "@timestamp": (NOON + 5) * 1000,
+    "flow.collect.timestamp": (NOON + 5) * 1000,
+    "flow.start.timestamp": (NOON + 1) * 1000,
+    "flow.end.timestamp": (NOON + 4) * 1000,
+    "flow.src.ip.addr": CLIENT,
+    "flow.dst.ip.addr": SERVER,
+    "flow.src.l4.port.id": 40_000,
+    "flow.dst.l4.port.id": 443,
+    "flow.in.packets": 6,
+    "flow.in.bytes": 900,
+    "l4.proto.name": "TCP",
+    "tcp.flags.tags": ["SYN", "ACK"],
+    "flow.export.ip.addr": EXPORTER,
+}
+KTRANSLATE = {
+    "eventType": "KFlow",
+    "timestamp": NOON + 4,
+    "src_addr": CLIENT,
+    "dst_addr": SERVER,
+    "protocol": "TCP",
+    "l4_src_port": 40_000,
+    "l4_dst_port": 443,
+    "tcp_flags": 18,
+    "in_pkts": 6,
+    "in_bytes": 900,
+    "out_pkts": 0,
+    "out_bytes": 0,
+    "sample_rate": 1,
+    "device_name": "edge-1",
+}
+ECS = {key: FILEBEAT[key] for key in ("@timestamp", "event", "source", "destination", "network")}
+ECS_SURICATA = {**ECS, "suricata": {"eve": {"event_type": "flow", "tcp": {"tcp_flags_ts": "12"}}}}
+_ECS_ZEEK = {
+    **ECS,
+    "@timestamp": _FIRST,
+    "event": {"duration": 3e9},
+    "zeek": {"connection": {"history": "SAh"}},
+}
+_NFDUMP_SPAN = "2026-01-15 12:00:01,2026-01-15 12:00:04,3.000"
+_NFDUMP_LINE = f"{_NFDUMP_SPAN},{CLIENT},{SERVER},40000,443,TCP,...A..S.,0,0,6,900,{'0,' * 31}"
+_NFDUMP_LINE += f"{EXPORTER},0/0,1,2026-01-15 12:00:05.000"
+_SHORT_NFDUMP_LINE = f"2026-01-15 12:00:01.000,3.000,6,{CLIENT},40000,{SERVER},443,6,900,1"
+
 _NO_FLAGS = [{**FLOW, "tcp_flags": 0}, {**ANSWER, "tcp_flags": 0}]
 _OLD_NFDUMP = {{"first": "t_first", "last": "t_last"}.get(key, key): value for key, value in NFDUMP.items()}
 _CASES = {
@@ -202,6 +340,34 @@ _CASES = {
     "aws": ("aws-vpc", AWS, _NO_FLAGS[:1]),
     "aws with further fields": ("aws-vpc", AWS + " vpc-1 subnet-2", _NO_FLAGS[:1]),
     "filebeat": ("filebeat", FILEBEAT, [FLOW, ANSWER]),
+    "zeek with history": ("zeek", {**ZEEK, "history": "ShA"}, [FLOW, ANSWER]),
+    "nfdump CSV, no header": ("nfdump-csv", _NFDUMP_LINE, [FLOW]),
+    "CSV of nfdump 1.7.5, no header": ("nfdump-csv", _SHORT_NFDUMP_LINE, _NO_FLAGS[:1]),
+    "netobserv": ("netobserv", NETOBSERV, [FLOW]),
+    "netobserv flag names": ("netobserv", {**NETOBSERV, "Flags": ["SYN_ACK"]}, [FLOW]),
+    "telegraf v5": ("telegraf", TELEGRAF_V5, [FLOW]),
+    "telegraf IPFIX": ("telegraf", TELEGRAF_IPFIX, [FLOW]),
+    "telegraf sFlow": ("telegraf", TELEGRAF_SFLOW, [{**FLOW, "duration": 0, "scaled_by": 6}]),
+    "nprobe": ("nprobe", NPROBE, [FLOW, ANSWER]),
+    "nprobe by number": ("nprobe", _NPROBE_NUMBERS, _NO_FLAGS[:1]),
+    "ipfixcol2": ("ipfixcol2", IPFIXCOL2, [FLOW]),
+    "logstash v9": ("logstash", LOGSTASH, [FLOW]),
+    "logstash IPFIX": ("logstash", logstash(**_ELEMENTS), [FLOW]),
+    "elastiflow": ("elastiflow", ELASTIFLOW, [FLOW]),
+    "ktranslate": ("ktranslate", KTRANSLATE, [{**FLOW, "duration": 0}]),
+    "ktranslate on egress": (
+        "ktranslate",
+        {**KTRANSLATE, "in_pkts": 0, "in_bytes": 0, "out_pkts": 6, "out_bytes": 900},
+        [{**FLOW, "duration": 0}],
+    ),
+    "ECS from suricata": ("filebeat-suricata", ECS_SURICATA, [FLOW, ANSWER]),
+    "ECS from zeek": ("filebeat-zeek", _ECS_ZEEK, [FLOW, ANSWER]),
+    "packetbeat": ("packetbeat", {**ECS, "flow": {"final": True}}, _NO_FLAGS),
+    "generic": (
+        "generic",
+        {"time": NOON + 4, "dur": 3, "src_ip": CLIENT, "dest_ip": SERVER, "pkts": 6, "octets": 900},
+        [{**FLOW, "proto": 0, "sport": 0, "dport": 0, "tcp_flags": 0}],
+    ),
     "fastnetmon": ("fastnetmon-json", FASTNETMON, [{**FLOW, "duration": 0}]),
     "fastnetmon protobuf": ("fastnetmon-protobuf", protobuf(_FASTNETMON_FIELDS), [{**FLOW, "duration": 0}]),
 }

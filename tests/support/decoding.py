@@ -2,10 +2,12 @@
 
 import io
 import json
+import logging
 
 from ctd_worker.flows.decoder import Decoded, Decoder
 from ctd_worker.flows.files import read_file
 from ctd_worker.flows.native import to_json_lines
+from ctd_worker.flows.notices import Notices
 from ctd_worker.flows.records import Flows
 from ctd_worker.flows.settings import InputSettings
 
@@ -39,6 +41,19 @@ def read(data, **settings):
         sum(part.excluded for part in parts),
         parts[0].format,
     )
+
+
+def told(*batches, level=logging.WARNING, **settings):
+    """What one decoder says about lists of values, or about a file's text."""
+    lines = []
+    notices = Notices(lambda its_level, text: lines.append(text) if its_level == level else None)
+    decoder = Decoder(InputSettings(**settings), notices)
+    for batch in batches:
+        if isinstance(batch, list):
+            decoder.decode([encode(value) for value in batch])
+        else:
+            list(read_file(io.BytesIO(encode(batch)), InputSettings(**settings), notices))
+    return lines
 
 
 def rows(decoded, *keys):

@@ -26,19 +26,23 @@ _KAFKA = replace(
 @with_settings(options.INPUT, _KAFKA, options.LOG, client=True)
 def inspect(
     config: Config,
-    file: Annotated[
-        Path | None,
-        typer.Argument(metavar="[FILE]", help="Flow records; - for stdin. Without it, the input topic."),
+    files: Annotated[
+        list[Path] | None,
+        typer.Argument(
+            metavar="[FILE]...",
+            help="Files or folders of flow records; - for stdin. Without any, the input topic.",
+        ),
     ] = None,
 ) -> None:
     """Print records as they were understood.
 
-    They come as native JSON lines, with counts already scaled.
+    They come as native JSON lines, with counts already scaled. The log tells which field filled
+    each role.
     """
     metrics = Metrics()
     batches: Iterator[Flows]
-    if file:
-        batches = read_flows(file, config.input, metrics, need_time=False)
+    if files:
+        batches = read_flows(files, config.input, metrics, need_time=False)
     else:
         batches = browse_flows(config, metrics, stop_on_signal())
     read = 0

@@ -2,42 +2,151 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ctd_worker.flows import limits
-from ctd_worker.flows.decoded import Batch, Decoded, Tally
-from ctd_worker.flows.diagnose import breaks_limits, diagnose, is_binary
+from ctd_worker.flows.diagnose import ask_for_mapping, breaks_limits, diagnose, impostor, is_binary
 from ctd_worker.flows.framing.containers import Unpacker
+from ctd_worker.flows.meaning.coverage import tell_sources, warn_of_unread
+from ctd_worker.flows.meaning.fields import Fields
+from ctd_worker.flows.meaning.interpret import interpret
+from ctd_worker.flows.notices import Notices
 from ctd_worker.flows.readers.json_reader import JsonRecogniser
 from ctd_worker.flows.readers.protobuf_reader import ProtobufReader
-from ctd_worker.flows.readers.reader import Reader, Refusal
+from ctd_worker.flows.readers.reader import Reader
 from ctd_worker.flows.readers.table_reader import TableReader, table_for_header, table_for_line
+from ctd_worker.flows.records import Flows
+from ctd_worker.flows.rejects import Refusal, Reject
 from ctd_worker.flows.settings import InputSettings
-
-__all__ = ["Decoded", "Decoder"]
 
 _LEVELS = 4
 """A value, and up to three containers inside one another: an array of envelopes of lines."""
-_VOTERS = 7
+_SAMPLES = 12
 _TOMBSTONE = Refusal("empty", "a tombstone: the message has no value")
 _TOO_MANY = Refusal("too_large", f"more than {limits.MAX_RECORDS_PER_VALUE:,} records in one value")
 
 
-class Decoder:
-    """Keeps nothing between batches: what a value decodes to depends on the value and the settings alone."""
+@dataclass(frozen=True, slots=True)
+class Decoded:
+    """Every record of a batch is in exactly one of the first four fields. Both lists are in input order."""
 
-    def __init__(self, settings: InputSettings) -> None:
+    flows: Flows
+    rejects: list[Reject]
+    non_flow: int
+    """Sound records that tell of no traffic between two hosts: markers, option records, ARP, other logs."""
+    excluded: int
+    """Records that a setting leaves out."""
+    format: str | None
+    """That of most records; None if none was recognised."""
+
+
+@dataclass(frozen=True, slots=True)
+class Batch:
+    """Values with their places in the input."""
+
+    values: Sequence[bytes]
+    places: NDArray[np.int64]
+    """Shape (n, levels): the origin, then the value's index in each container that it came out of."""
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def take(self, rows: Sequence[int]) -> "Batch":
+        return Batch([self.values[row] for row in rows], self.places[list(rows)])
+
+    def without(self, rows: Sequence[int]) -> "Batch":
+        """All but some rows, which ascend."""
+        if not rows:
+            return self
+        values = list(self.values)
+        for row in reversed(rows):
+            del values[row]
+        return Batch(values, np.delete(self.places, rows, axis=0))
+
+
+class Tally:
+    """Gathers the outcomes of a batch's records, which are read format by format, back into input order."""
+
+    def __init__(self, settings: InputSettings, notices: Notices) -> None:
+        self.non_flow = 0
+        self._notices = notices
+        self._settings = settings
+        self._excluded = 0
+        self._parts: list[tuple[Flows, NDArray[np.int64]]] = []
+        self._rejects: list[tuple[list[int], Reject]] = []
+        self._formats: Counter[str] = Counter()
+
+    def attempt(self, reader: Reader, batch: Batch) -> dict[int, Refusal | None]:
+        """Take in what the reader can read of the batch, and return the rest."""
+        columns, unread = reader.read(batch.values)
+        rows = np.delete(np.arange(len(batch)), list(unread))
+        if len(rows):
+            fields = Fields(reader.format, columns, len(rows), self._notices)
+            result = interpret(fields, self._settings)
+            self._parts.append((result.flows, batch.places.take(rows[result.flows.origin], axis=0)))
+            self.non_flow += result.non_flow
+            self._excluded += result.excluded
+            self._formats[reader.format.name] += len(rows)
+            tell_sources(fields)
+            warn_of_unread(fields, self._settings, lambda row: reader.names(batch.values[rows[row]]))
+            for row, fault in fields.faults.items():
+                self.refuse(batch, rows[row], _explained(fault, reader, batch.values[rows[row]]))
+        return unread
+
+    def read(self, reader: Reader, batch: Batch) -> None:
+        """Take in a batch that is known to be the reader's."""
+        for row, refusal in self.attempt(reader, batch).items():
+            if refusal is None:
+                self.non_flow += 1
+            else:
+                self.refuse(batch, row, refusal)
+
+    def refuse(self, batch: Batch, row: int, refusal: Refusal, *, tombstone: bool = False) -> None:
+        place = batch.places[row].tolist()
+        self._rejects.append((place, Reject(place[0], *refusal, None if tombstone else batch.values[row])))
+
+    def result(self) -> Decoded:
+        parts = [replace(flows, origin=places[:, 0].copy()) for flows, places in self._parts]
+        flows = parts[0] if len(parts) == 1 else Flows.concatenate([_NO_FLOWS, *parts])
+        if len(parts) > 1:
+            flows = flows.take(np.lexsort(np.concatenate([places for _, places in self._parts]).T[::-1]))
+        rejects = [reject for _, reject in sorted(self._rejects, key=lambda entry: entry[0])]
+        commonest = max(self._formats, key=self._formats.__getitem__, default=None)
+        return Decoded(flows, rejects, self.non_flow, self._excluded, commonest)
+
+
+_NO_FLOWS = Flows(
+    **{name: np.zeros(0) for name in ("ts", "duration", "packets", "bytes", "sampling_rate")},
+    src=np.zeros((0, 2), np.uint64),
+    dst=np.zeros((0, 2), np.uint64),
+    proto=np.zeros(0, np.uint8),
+    sport=np.zeros(0, np.uint16),
+    dport=np.zeros(0, np.uint16),
+    tcp_flags=np.zeros(0, np.uint8),
+    origin=np.zeros(0, np.int64),
+)
+
+
+class Decoder:
+    """What a value decodes to depends on the value and the settings alone, never on other values."""
+
+    def __init__(self, settings: InputSettings, notices: Notices | None = None) -> None:
+        """Without `notices`, they go to the log."""
+        self._notices = notices or Notices()
         self._settings = settings
         self._json = JsonRecogniser(settings.formats)
         self._protobuf = [ProtobufReader(declared) for declared in settings.formats if declared.protobuf]
+        self._proven: Reader | None = None
+        """The guess that read nearly all of the last batch."""
         self._unpacker = Unpacker(settings.all_formats)
 
     def decode(self, values: Sequence[bytes | None], origins: Sequence[int] | None = None) -> Decoded:
         """Never raises for bad input. `origins` ascend; by default they are the values' indices."""
-        tally = Tally(self._settings)
+        tally = Tally(self._settings, self._notices)
         places = np.zeros((len(values), _LEVELS), np.int64)
         places[:, 0] = np.arange(len(values)) if origins is None else np.fromiter(origins, np.int64)
         batch = _screen(values, places, tally)
@@ -48,8 +157,10 @@ class Decoder:
 
     def _read_records(self, batch: Batch, tally: Tally) -> Batch:
         """Read the values that are single records, and return the others."""
-        if likeliest := self._likeliest(batch.values):
+        offered = len(batch)
+        if likeliest := self._proven or self._likeliest(batch.values):
             batch = batch.take(list(tally.attempt(likeliest, batch)))
+        self._proven = likeliest if len(batch) * _SAMPLES < offered else None
         groups: defaultdict[Reader | None, list[int]] = defaultdict(list)
         for row, value in enumerate(batch.values):
             groups[self._json.reader_for(value)].append(row)
@@ -67,12 +178,10 @@ class Decoder:
 
     def _likeliest(self, values: Sequence[bytes]) -> Reader | None:
         """A guess that saves recognising each value. A reader takes only what would be routed to it."""
-        votes = Counter(
-            self._json.reader_for(value)
-            or (self._protobuf[0] if self._protobuf and is_binary(value) else None)
-            for value in values[:: len(values) // _VOTERS + 1]
-        )
-        return votes.most_common(1)[0][0]
+        samples = values[:: len(values) // _SAMPLES + 1]
+        if 2 * sum(map(is_binary, samples)) > len(samples):
+            return self._protobuf[0] if self._protobuf else None
+        return self._json.reader_for_most(samples)
 
     def _open(self, batch: Batch, level: int, tally: Tally) -> Batch:
         """Read delimited text, refuse what is nothing known, and return the contents of containers."""
@@ -134,7 +243,16 @@ class Decoder:
 
     @cached_property
     def _any_format(self) -> "Decoder":
-        return Decoder(replace(self._settings, format="auto"))
+        return Decoder(replace(self._settings, format="auto"), Notices.silent())
+
+
+def _explained(fault: Refusal, reader: Reader, value: bytes) -> Refusal:
+    """A fault with its remedy."""
+    if fault.reason == "missing_field" and (advice := reader.format.advice):
+        fault = Refusal(fault.reason, f"{fault.detail}: {advice}")
+    elif fault.reason == "missing_field" and (names := tuple(reader.names(value))):
+        fault = Refusal(fault.reason, f"{fault.detail}. It comes {ask_for_mapping(names)}")
+    return impostor(value) or fault
 
 
 def _screen(values: Sequence[bytes | None], places: np.ndarray, tally: Tally) -> Batch:

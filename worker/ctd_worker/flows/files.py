@@ -1,7 +1,6 @@
 """Files of flow records, streamed in bounded memory."""
 
 import re
-import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, islice
@@ -10,49 +9,53 @@ from typing import BinaryIO
 import numpy as np
 
 from ctd_worker.flows import limits
-from ctd_worker.flows.decoded import Batch, Decoded, Tally
-from ctd_worker.flows.decoder import Decoder
+from ctd_worker.flows.decoder import Batch, Decoded, Decoder, Tally
 from ctd_worker.flows.diagnose import diagnose, is_binary, unsupported_encoding
+from ctd_worker.flows.formats.guessing import draft_mapping, list_fields
 from ctd_worker.flows.framing.boundaries import is_document, split_frames, split_lines, split_objects
+from ctd_worker.flows.framing.compression import decompressed
 from ctd_worker.flows.framing.text import detect_encoding, to_utf8
-from ctd_worker.flows.readers.table_reader import DELIMITERS, TableReader, split_line, table_for_header
+from ctd_worker.flows.notices import Notices
+from ctd_worker.flows.readers.table_reader import TableReader, likely_delimiters, split_line, table_for_header
 from ctd_worker.flows.rejects import InputError, quote
 from ctd_worker.flows.settings import InputSettings
 
 _CHUNK_BYTES = 1 << 19
 _HEAD_LINES = 50
 """How far down a header or a first sound record is looked for."""
+_ZEEK_PREAMBLE = 6
+"""The lines of a Zeek log above its header."""
+_ADDRESS = re.compile(r"\d+(\.\d+){3}|[\da-f]*(:[\da-f]*){3,}")
 _TITLE = re.compile(rb"\A[^\n{\[]*+\n")
-_GZIP_MAGIC = b"\x1f\x8b"
+_ZEEK_PATH = re.compile(rb"#path\t(\w+)")
 
 
-def read_file(stream: BinaryIO, settings: InputSettings) -> Iterator[Decoded]:
-    """Decode a file, gzipped or not, batch by batch. The stream need not be seekable.
+def read_file(stream: BinaryIO, settings: InputSettings, notices: Notices | None = None) -> Iterator[Decoded]:
+    """Decode a file, compressed or not, batch by batch. The stream need not be seekable.
 
     Origins are line numbers, or in a file of protobuf the messages' numbers, from 1.
     Raises InputError for a problem with the file as a whole; an empty file yields nothing.
     """
-    head, chunks = _peek(_gather(iter(lambda: stream.read(_CHUNK_BYTES), b"")))
-    if head.startswith(_GZIP_MAGIC):
-        head, chunks = _peek(_gather(_gunzip(chunks)))
-    any_format = Decoder(replace(settings, format="auto"))
+    notices = notices or Notices()
+    head, chunks = _peek(_gather(decompressed(stream, _CHUNK_BYTES)))
+    any_format = Decoder(replace(settings, format="auto"), Notices.silent())
     encoding = detect_encoding(head)
     if encoding == "utf-8":
         frames = split_frames(head[:4096])[0][:4]
         if any(any_format.protobuf_formats_of(frames)):
-            yield from _read_frames(chunks, Decoder(settings))
+            yield from _read_frames(chunks, Decoder(settings, notices))
             return
         if advice := unsupported_encoding(head):
             raise InputError(f"the file looks like {advice}")
 
     head, chunks = _peek(to_utf8(chunks, encoding))
     lines = list(islice(filter(bytes.strip, head.splitlines()), _HEAD_LINES))
-    decoder = Decoder(_one_suricata_log(settings, head))
+    decoder = Decoder(_one_suricata_log(settings, head), notices)
     # A title or a code fence may stand above a document. It is refused as a record of its own.
     if is_document(_TITLE.sub(b"", head, count=1)):
         yield from _read_document(chunks, decoder)
-    elif any(_is_header(line, settings) for line in lines):
-        yield from _read_table(_numbered(chunks), settings)
+    elif any(_heads_table(line, lines[at + 1 :], settings) for at, line in enumerate(lines)):
+        yield from _read_table(_numbered(chunks), settings, notices)
     elif any(line.lstrip().startswith(b"{") for line in lines) or any_format.decode(lines).format:
         for numbers, batch in _numbered(chunks):
             yield decoder.decode(batch, numbers)
@@ -80,24 +83,6 @@ def _gather(pieces: Iterator[bytes]) -> Iterator[bytes]:
         raise
     if chunk:
         yield bytes(chunk)
-
-
-def _gunzip(chunks: Iterable[bytes]) -> Iterator[bytes]:
-    member = zlib.decompressobj(wbits=31)
-    try:
-        for chunk in chunks:
-            while chunk:
-                if member.eof:
-                    if not (chunk := chunk.lstrip(b"\0")):
-                        break
-                    member = zlib.decompressobj(wbits=31)
-                yield member.decompress(chunk, _CHUNK_BYTES)
-                chunk = member.unused_data if member.eof else member.unconsumed_tail
-        yield member.flush()
-    except zlib.error as error:
-        raise InputError(f"the gzip data is damaged ({error})") from None
-    if not member.eof:
-        raise InputError("the gzip data is cut short: the file was not written or copied to its end")
 
 
 def _numbered(chunks: Iterable[bytes]) -> Iterator[tuple[Sequence[int], list[bytes]]]:
@@ -152,13 +137,22 @@ def _is_header(line: bytes, settings: InputSettings) -> bool:
     return table_for_header(line, settings.all_formats) is not None
 
 
+def _heads_table(line: bytes, below: list[bytes], settings: InputSettings) -> bool:
+    """Prose can hold the words src and dst too, so names between spaces need a row that fits them."""
+    table = table_for_header(line, settings.all_formats)
+    return table is not None and (
+        table.delimiter != " " or not below or len(table.read(below).unread) < len(below)
+    )
+
+
 def _read_table(
-    batches: Iterable[tuple[Sequence[int], list[bytes]]], settings: InputSettings
+    batches: Iterable[tuple[Sequence[int], list[bytes]]], settings: InputSettings, notices: Notices
 ) -> Iterator[Decoded]:
     """Lines above the first header are titles. Files that were joined may bring new headers."""
     table: TableReader | None = None
+    above: list[bytes] = []
     for numbers, lines in batches:
-        tally = Tally(settings)
+        tally = Tally(settings, notices)
         start = 0
         for end in [*_header_rows(lines, table, settings), len(lines)]:
             if table and start < end:
@@ -171,8 +165,16 @@ def _read_table(
                     tally.read(table, batch)
             if end < len(lines):
                 table = _table_under(lines[end], numbers[end], settings)
+                table = _with_zeek_path(table, [*above, *lines[:end][-_ZEEK_PREAMBLE:]][-_ZEEK_PREAMBLE:])
             start = end + 1
+        above = [*above, *lines[-_ZEEK_PREAMBLE:]][-_ZEEK_PREAMBLE:]
         yield tally.result()
+
+
+def _with_zeek_path(table: TableReader, above: list[bytes]) -> TableReader:
+    """Zeek's TSV names its log above the header, where its JSON has the field `_path`."""
+    paths = [found[1].decode() for line in above if (found := _ZEEK_PATH.match(line))]
+    return table.with_constant("_path", paths[-1]) if paths else table
 
 
 def _header_rows(lines: list[bytes], table: TableReader | None, settings: InputSettings) -> list[int]:
@@ -205,11 +207,10 @@ def _why_unreadable(head: bytes, lines: list[bytes]) -> str:
     refusal = diagnose(head if is_binary(head) else lines[0])
     if not refusal.detail.startswith("text of no known format"):
         return refusal.detail
-    rows = [
-        split_line(line.decode(errors="replace"), delimiter) for line in lines[:8] for delimiter in DELIMITERS
-    ]
-    widest = ", ".join(quote(cell, 24) for cell in max(rows, key=len)[:12])
-    return (
-        f"no header names a source and a destination column (found {widest}): "
-        "call them `src` and `dst`, or name the columns in a [mapping] table"
-    )
+    texts = [line.decode(errors="replace") for line in lines[:8]]
+    rows = [split_line(text, delimiter) for text in texts for delimiter in likely_delimiters(text)]
+    widest = max(rows, key=len)
+    advice = draft_mapping(widest)
+    if any(map(_ADDRESS.fullmatch, widest)):
+        advice = "add a header that calls them `src` and `dst`, or list the `columns` in a [mapping] table"
+    return f"no header names a source and a destination column (found {list_fields(widest)}): {advice}"

@@ -1,6 +1,7 @@
 """What becomes of input that cannot be read."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from ctd_worker.errors import UserError
 
@@ -19,6 +20,13 @@ REASONS = (
     "bad_field",
 )
 """Every value of `Reject.reason`. They are metric labels, so none may be renamed."""
+
+
+class Refusal(NamedTuple):
+    """The `reason` and `detail` of a Reject."""
+
+    reason: str
+    detail: str
 
 
 @dataclass(frozen=True, slots=True)

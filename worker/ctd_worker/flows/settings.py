@@ -13,6 +13,9 @@ from ctd_worker.flows.formats.declaration import USER_FORMAT, Format, known_form
 from ctd_worker.flows.readers.cells import ABSENT
 from ctd_worker.flows.rejects import quote
 
+DIRECTIONS = ("ingress", "egress")
+FIREWALL_EVENTS = ("update", "delete")
+
 
 @dataclass(frozen=True)
 class InputSettings:
@@ -28,6 +31,14 @@ class InputSettings:
     exclude_exporters: tuple[str, ...] = ()
     mapping: Mapping[str, Any] | None = None
     """The config file's [mapping] table."""
+    direction: str | None = None
+    """One of DIRECTIONS: records sampled in the other are left out."""
+    interfaces: tuple[str, ...] = ()
+    """The input interfaces to keep, each as INTERFACE or EXPORTER=INTERFACE."""
+    firewall_event: str | None = None
+    """One of FIREWALL_EVENTS: the other is left out."""
+    final_totals: bool = False
+    """Leave out running totals of flows that go on."""
 
     def __post_init__(self) -> None:
         if self.format == USER_FORMAT and self.mapping is None:
@@ -44,20 +55,33 @@ class InputSettings:
             _check_rate("sampling_rate", self.sampling_rate)
         for exporter, rate in self.exporter_rates.items():
             _check_rate(f"the rate of exporter {quote(exporter)}", rate)
-        _ = self.zone, self._rates
+        for name, allowed in (("direction", DIRECTIONS), ("firewall_event", FIREWALL_EVENTS)):
+            if getattr(self, name) not in (None, *allowed):
+                raise ValueError(f"{name} must be {' or '.join(allowed)}")
+        _ = self.zone, self._rates, self.interfaces_by_exporter
 
     @cached_property
     def all_formats(self) -> tuple[Format, ...]:
-        """Without the exporter unless a setting needs it: every field costs time in every record."""
-        formats = known_formats(self.mapping)
-        if self.exporter_rates or self.exclude_exporters:
-            return formats
-        return tuple(replace(each, roles={**each.roles, "exporter": ()}) for each in formats)
+        """Without the roles that only a setting needs, unless it is set: each field costs time."""
+        needed = {
+            "exporter": self.exporter_rates or self.exclude_exporters or self.interfaces,
+            "direction": self.direction,
+            "in_interface": self.interfaces,
+            "end_reason": self.final_totals,
+        }
+        idle = [role for role, setting in needed.items() if not setting]
+        return tuple(declared.without(idle) for declared in known_formats(self.mapping))
 
     @cached_property
     def formats(self) -> tuple[Format, ...]:
-        """Those that `format` admits, in order of precedence."""
-        return tuple(declared for declared in self.all_formats if declared.answers_to(self.format))
+        """Those that `format` admits, in order of precedence. A named one needs no mark but its source."""
+        admitted = [declared for declared in self.all_formats if declared.answers_to(self.format)]
+        if self.format not in ("auto", USER_FORMAT):
+            named = [each for each in admitted if each.name == self.format] or admitted
+            admitted += [
+                replace(each, marks=tuple(zip(each.roles["src"]))) for each in named if not each.protobuf
+            ]
+        return tuple(admitted)
 
     @cached_property
     def zone(self) -> ZoneInfo | None:
@@ -72,18 +96,31 @@ class InputSettings:
 
     def rate_of_exporter(self, exporter: str) -> float:
         """The rate set for an exporter: 0 if it is left out, NaN if nothing is set."""
-        return self._rates.get(_canonical(exporter), ABSENT)
+        return self._rates.get(self.canonical_exporter(exporter), ABSENT)
+
+    @staticmethod
+    def canonical_exporter(exporter: str) -> str:
+        return _address(exporter) or exporter.strip().lower()
+
+    @cached_property
+    def interfaces_by_exporter(self) -> dict[str, set[str]]:
+        """The first entry, under "", holds for exporters without one of their own. Empty keeps all."""
+        kept: dict[str, set[str]] = {"": set()}
+        for entry in self.interfaces:
+            exporter, equals, interface = entry.rpartition("=")
+            if not interface.strip():
+                raise ValueError(f"interface {quote(entry)} names none: write 7 or 192.0.2.1=7")
+            if equals:
+                _check_exporter(exporter)
+            kept.setdefault(self.canonical_exporter(exporter), set()).add(interface.strip().lower())
+        return kept
 
     @cached_property
     def _rates(self) -> dict[str, float]:
         rates = {**self.exporter_rates, **dict.fromkeys(self.exclude_exporters, 0)}
         for exporter in rates:
-            if (
-                re.fullmatch(r"[\d.]*\.[\d.]*|[\da-fA-F]*:.*|.*/\d+|", exporter)
-                and _address(exporter) is None
-            ):
-                raise ValueError(f"exporter {quote(exporter)} is neither one address nor a name")
-        return {_canonical(exporter): float(rate) for exporter, rate in rates.items()}
+            _check_exporter(exporter)
+        return {self.canonical_exporter(exporter): float(rate) for exporter, rate in rates.items()}
 
 
 def format_names() -> list[str]:
@@ -107,5 +144,6 @@ def _address(text: str) -> str | None:
     return None if unreadable[0] else format_addresses(addresses)[0]
 
 
-def _canonical(exporter: str) -> str:
-    return _address(exporter) or exporter.strip().lower()
+def _check_exporter(exporter: str) -> None:
+    if re.fullmatch(r"[\d.]*\.[\d.]*|[\da-fA-F]*:.*|.*/\d+|", exporter) and _address(exporter) is None:
+        raise ValueError(f"exporter {quote(exporter)} is neither one address nor a name")

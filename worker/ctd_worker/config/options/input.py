@@ -4,11 +4,13 @@ from ctd_worker.config import values
 from ctd_worker.config.options.declaration import (
     NAME,
     NUMBER,
+    SWITCH,
     Group,
     Kind,
     Option,
+    choice,
 )
-from ctd_worker.flows.settings import InputSettings
+from ctd_worker.flows.settings import DIRECTIONS, FIREWALL_EVENTS, InputSettings
 
 INPUT = Group(
     "Input",
@@ -29,5 +31,20 @@ INPUT = Group(
             "Leave out this exporter's records.",
             field="exclude_exporters",
         ),
+        Option("direction", choice(*DIRECTIONS), "Where a router samples both ways, keep this one.", "both"),
+        Option(
+            "interface",
+            Kind(values.texts, "[EXPORTER=]INTERFACE", repeats=True),
+            "Keep only records that came in on this interface.",
+            "all",
+            field="interfaces",
+        ),
+        Option(
+            "firewall_event",
+            choice(*FIREWALL_EVENTS),
+            "Count only this kind of a firewall's update and delete events. For a Cisco ASA: update.",
+            "both",
+        ),
+        Option("final_totals", SWITCH, "Where counters are running totals, count only a flow's last record."),
     ),
 )

@@ -2,10 +2,10 @@
 
 import re
 import tomllib
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
-from functools import cache
+from functools import cache, cached_property
 from importlib.resources import files
 from typing import Any
 
@@ -14,51 +14,68 @@ from ctd_worker.flows.rejects import quote
 
 TIME_ROLES = ("ts", "start", "received")
 ROLES = (
-    *TIME_ROLES,
-    *("src", "dst", "duration", "proto", "sport", "dport", "tcp_flags", "reverse_tcp_flags"),
-    *("packets", "bytes", "reverse_packets", "reverse_bytes", "total_packets", "total_bytes"),
-    *("sampling_rate", "scaled_by", "exporter"),
+    *("src", "dst", *TIME_ROLES, "duration", "start_uptime", "end_uptime"),
+    *("packets", "bytes", "reverse_packets", "reverse_bytes"),
+    *("total_packets", "total_bytes", "egress_packets", "egress_bytes"),
+    *("proto", "sport", "dport", "tcp_flags", "reverse_tcp_flags", "sampling_rate", "scaled_by"),
+    *("exporter", "direction", "in_interface", "firewall_event", "end_reason"),
 )
 OPTIONS = (
     *("based_on", "encoding", "marks", "only", "skip", "require", "netflow_v5", "needs_counts"),
-    *("duration_unit", "hex_flags", "columns", "delimiter", "line_pattern", "ignore_lines", "advice"),
+    *("one_packet", "equal_answers", "running_totals", "increments", "same_traffic", "passes_options"),
+    *("duration_unit", "hex_flags", "flag_notation"),
+    *("columns", "delimiter", "line_pattern", "ignore_lines", "advice"),
 )
+FLAG_NOTATIONS = ("usual", "hex", "zeek", "argus", "netobserv")
+MAX_PATH_PARTS = 6
 USER_FORMAT = "mapping"
 
 _UNITS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
-_MAX_PATH_PARTS = 6
+_FILES = ("native", "collectors", "sensors", "elastic", "generic")
+"""In order of precedence."""
 _MAX_FIELD_NUMBER = 2047
 
+Mark = tuple[str, ...]
+"""Names that together identify a format."""
 Condition = Mapping[str, frozenset[str]]
 """Values by field, each as `cells.label` spells it."""
 
 
 @dataclass(frozen=True, eq=False)
 class Format:
-    """One checked declaration. docs/inputs.md describes each key."""
+    """One checked declaration. docs/mapping.md describes each key."""
 
     name: str
     roles: Mapping[str, tuple[str, ...]]
     """For every role, the fields that may hold it, in order of preference."""
     protobuf: bool
-    marks: tuple[str, ...]
+    marks: tuple[Mark, ...]
     only: Condition
     skip: Condition
     require: tuple[str, ...]
     netflow_v5: Condition
     needs_counts: bool
+    one_packet: Condition
+    equal_answers: bool
+    running_totals: tuple[str, ...]
+    increments: tuple[str, ...]
+    same_traffic: Condition
+    passes_options: bool
     duration_units_per_second: float
-    hex_flags: bool
+    flag_notation: str
     columns: tuple[str, ...]
     delimiter: str
     line_pattern: re.Pattern[bytes] | None
     ignore_lines: re.Pattern[bytes] | None
     advice: str
+    idle: frozenset[str] = frozenset()
+    """Declared fields that are not read, because no setting needs their role."""
 
-    @property
+    @cached_property
     def fields(self) -> tuple[str, ...]:
         """Every field that is read, once."""
-        groups = (*self.roles.values(), self.only, self.skip, self.require, self.netflow_v5)
+        conditions = (self.only, self.skip, self.netflow_v5, self.one_packet, self.same_traffic)
+        groups = (*self.roles.values(), *conditions, self.require, self.running_totals, self.increments)
         return tuple(dict.fromkeys(field for group in groups for field in group))
 
     @property
@@ -68,6 +85,16 @@ class Format:
     @property
     def is_users(self) -> bool:
         return self.name == USER_FORMAT
+
+    @property
+    def has_producer(self) -> bool:
+        """Whether one known program writes the records, so that all of their fields are known."""
+        return self.name not in (USER_FORMAT, "native", "generic")
+
+    def without(self, roles: Sequence[str]) -> "Format":
+        """The same format, with these roles idle."""
+        idle = frozenset(field for role in roles for field in self.roles[role])
+        return replace(self, roles={**self.roles, **dict.fromkeys(roles, ())}, idle=idle)
 
     def answers_to(self, name: str) -> bool:
         """Whether `--format name` selects this: `goflow2` selects `goflow2-json` and `goflow2-protobuf`."""
@@ -79,6 +106,16 @@ def known_formats(mapping: Mapping[str, Any] | None = None) -> tuple[Format, ...
     return _built_in() if mapping is None else (_declare(USER_FORMAT, mapping), *_built_in())
 
 
+def descriptions() -> dict[str, tuple[str, str]]:
+    """For the manual: what each built-in format reads, and what it was tested on."""
+    return {table["name"]: (table["reads"], table["tested_on"]) for table in _tables() if "reads" in table}
+
+
+def is_plain_key(key: str) -> bool:
+    """Whether JSON can spell the key without an escape."""
+    return '"' not in key and "\\" not in key and key.isprintable()
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """The end of an error message: the nearest choice, or all of them."""
     known = list(dict.fromkeys(choices))
@@ -87,9 +124,15 @@ def suggest(word: str, choices: Iterable[str]) -> str:
 
 
 @cache
+def _tables() -> list[dict[str, Any]]:
+    texts = (files(__package__).joinpath(f"{name}.toml").read_text("utf-8") for name in _FILES)
+    return [table for text in texts for table in tomllib.loads(text)["format"]]
+
+
+@cache
 def _declarations() -> list[tuple[str, dict[str, Any]]]:
-    tables = tomllib.loads(files(__package__).joinpath("formats.toml").read_text("utf-8"))["format"]
-    return [(table.pop("name"), table) for table in tables]
+    own_keys = ("name", "reads", "tested_on")
+    return [(table["name"], {key: table[key] for key in table if key not in own_keys}) for table in _tables()]
 
 
 @cache
@@ -109,23 +152,30 @@ def _declare(name: str, own: Mapping[str, Any]) -> Format:
         if not roles[role]:
             raise ValueError(f"[mapping] must say which field holds `{role}`")
     heads = [spelling for field in roles["src"] for spelling in (field.partition(".")[0], field)]
+    notation = "hex" if _typed(table, "hex_flags", False) else _choice(table, "flag_notation", FLAG_NOTATIONS)
     declared = Format(
         name=name,
         roles=roles,
         protobuf=_choice(table, "encoding", ("text", "protobuf")) == "protobuf",
-        marks=_names(table, "marks") or tuple(dict.fromkeys(heads)),
+        marks=_marks(table) or tuple((head,) for head in dict.fromkeys(heads)),
         only=_condition(table, "only"),
         skip=_condition(table, "skip"),
         require=_names(table, "require"),
         netflow_v5=_condition(table, "netflow_v5"),
         needs_counts=_typed(table, "needs_counts", False),
+        one_packet=_condition(table, "one_packet"),
+        equal_answers=_typed(table, "equal_answers", False),
+        running_totals=_names(table, "running_totals"),
+        increments=_names(table, "increments"),
+        same_traffic=_condition(table, "same_traffic"),
+        passes_options=_typed(table, "passes_options", False),
         duration_units_per_second=_UNITS_PER_SECOND[_choice(table, "duration_unit", (*_UNITS_PER_SECOND,))],
-        hex_flags=_typed(table, "hex_flags", False),
+        flag_notation=notation,
         columns=_names(table, "columns"),
         delimiter=_typed(table, "delimiter", ""),
         line_pattern=_pattern(table, "line_pattern"),
         ignore_lines=_pattern(table, "ignore_lines"),
-        advice=_typed(table, "advice", "") or "for records of another shape, write a [mapping] table",
+        advice=_typed(table, "advice", ""),
     )
     _check(declared)
     return declared
@@ -138,19 +188,23 @@ def _inherited(own: Mapping[str, Any]) -> dict[str, Any]:
     table = next(table for name, table in _declarations() if name == base)
     # What recognises the base's records would not recognise the changed ones.
     stale = {"line_pattern": "columns" in own, "marks": "src" in own}
+    # Nor does its notation hold for flags from another field.
+    stale |= {"flag_notation": "tcp_flags" in own, "hex_flags": "flag_notation" in own}
+    stale["reverse_tcp_flags"] = "tcp_flags" in own and "flag_notation" in table
     return {key: value for key, value in {**_inherited(table), **table}.items() if not stale.get(key)}
 
 
 def _check(declared: Format) -> None:
+    objects = {field[:at] for field in declared.fields for at, sign in enumerate(field) if sign == "."}
     for field in declared.fields:
         if declared.protobuf and not (field.isdecimal() and 0 < int(field) <= _MAX_FIELD_NUMBER):
             raise ValueError(f"[mapping] {quote(field)} is no field number from 1 to {_MAX_FIELD_NUMBER}")
-        if field.count(".") >= _MAX_PATH_PARTS:
-            raise ValueError(f"[mapping] {quote(field)} has more than {_MAX_PATH_PARTS} parts")
-        if any(other.startswith(f"{field}.") for other in declared.fields):
+        if field.count(".") >= MAX_PATH_PARTS:
+            raise ValueError(f"[mapping] {quote(field)} has more than {MAX_PATH_PARTS} parts")
+        if field in objects:
             raise ValueError(f"[mapping] uses {quote(field)} both as a value and as an object")
-    for key in (*declared.fields, *declared.marks):
-        if '"' in key or "\\" in key or not key.isprintable():
+    for key in (*declared.fields, *(name for mark in declared.marks for name in mark)):
+        if not is_plain_key(key):
             raise ValueError(f"[mapping] {quote(key)} holds a quote, a backslash or a control character")
     for role, fields in declared.roles.items():
         if role not in ("src", "dst") and (shared := set(fields) & set(declared.address_fields)):
@@ -171,6 +225,11 @@ def _names(table: Mapping[str, Any], key: str) -> tuple[str, ...]:
     if not all(type(name) in (str, int) and name != "" for name in names):
         raise ValueError(f"[mapping] {key} must be a field's name or a list of names")
     return tuple(map(str, names))
+
+
+def _marks(table: Mapping[str, Any]) -> tuple[Mark, ...]:
+    marks = (_names({"marks": mark}, "marks") for mark in _listed(table.get("marks", [])))
+    return tuple(filter(None, marks))
 
 
 def _typed(table: Mapping[str, Any], key: str, default: Any) -> Any:

@@ -16,9 +16,11 @@ from ctd_worker.flows.readers.json_reader import JSON_ERRORS
 from ctd_worker.flows.readers.table_reader import table_for_header, table_for_line
 
 HEX_DUMP = re.compile(rb"(?:[0-9a-fA-F]{2}){16,}+")
-_ENVELOPE_KEYS = ("value", "payload", "message")
-"""Where topic dumps, Kafka Connect and log shippers put the record."""
+_ENVELOPE_KEYS = ("value", "payload", "message", "log", "_source", "_raw", "result", "event")
+"""Where topic dumps, Kafka Connect, log shippers and the exports of log stores put the record."""
 _FIRST_FIELD = re.compile(rb"[\x80-\xff]*[\x0b-\x7f]\x08|[\x80-\xff]+[\x01-\x7f]\x08")
+_JOINED_ENVELOPES = re.compile(rb'"\}\{"message":')
+"""As Amazon's Firehose writes them."""
 _KEYS = msgspec.json.Decoder(dict[str, msgspec.Raw])
 _LINES_TO_TRY = 8
 _SMALLEST_RECORD = 16
@@ -29,7 +31,8 @@ class Unpacker:
 
     def __init__(self, formats: Sequence[Format]) -> None:
         self._formats = formats
-        marks = {re.escape(mark.encode()) for each in formats if not each.protobuf for mark in each.marks}
+        names = {mark[-1] for each in formats if not each.protobuf for mark in each.marks}
+        marks = {re.escape(key.encode()) for name in names for key in (name, name.partition(".")[0])}
         self._mark = re.compile(rb'"(?:%b)\\*"\s*:' % b"|".join(sorted(marks)))
 
     def unpack(self, value: bytes) -> list[bytes] | None:
@@ -77,7 +80,7 @@ class Unpacker:
         return None
 
     def _shows_records(self, value: bytes) -> bool:
-        if self._mark.search(value):
+        if self._mark.search(value) or _JOINED_ENVELOPES.search(value):
             return True
         lines = (line.strip() for line in value.split(b"\n", _LINES_TO_TRY)[:_LINES_TO_TRY])
         return not is_binary(value) and any(

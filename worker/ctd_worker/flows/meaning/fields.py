@@ -1,6 +1,6 @@
 """The fields of a batch of records of one format, by role, with a note of which records are at fault."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
 
 import numpy as np
@@ -8,19 +8,24 @@ from numpy.typing import NDArray
 
 from ctd_worker.flows.addresses import read_addresses
 from ctd_worker.flows.formats.declaration import Condition, Format
+from ctd_worker.flows.notices import Notices
 from ctd_worker.flows.readers.cells import (
     ABSENT,
     BLANKS,
+    UNREADABLE,
     AddressColumn,
     Column,
     Columns,
     Floats,
     Mask,
+    is_filled,
     look_up,
     numbers,
     parse_number,
 )
-from ctd_worker.flows.rejects import quote
+from ctd_worker.flows.rejects import Refusal, quote
+
+_FIELDS_NAMED = 3
 
 
 class Fields:
@@ -29,26 +34,44 @@ class Fields:
     Records drop out of `wanted` as they prove to be no flows or faulty, so each has one outcome.
     """
 
-    def __init__(self, declared: Format, columns: Columns, count: int) -> None:
+    def __init__(self, declared: Format, columns: Columns, count: int, notices: Notices) -> None:
         self.format = declared
+        self.notices = notices
         self.count = count
         self.column: Callable[[str], Column | None] = cache(columns)
         self.wanted: Mask = np.ones(count, bool)
-        self.faults: dict[int, tuple[str, str]] = {}
-        """Reason and detail by row."""
+        self.faults: dict[int, Refusal] = {}
+        self.used: dict[str, list[str]] = {}
+        """By role, the fields that have given it a value."""
         self._sources: dict[str, NDArray[np.int8]] = {}
+        self._gaps: dict[str, Mask] = {}
+
+    def has(self, *roles: str) -> bool:
+        """Whether any record has a field for one of the roles."""
+        return any(self.column(field) is not None for role in roles for field in self.format.roles[role])
 
     def first(self, role: str, convert: Callable[[Column], Floats]) -> Floats:
-        """The role's first value that is not ABSENT once converted."""
-        values = None
+        """The role's first value that is not ABSENT once converted. The array must not be altered."""
+        values, gaps = None, np.ones(self.count, bool)
         source = self._sources[role] = np.zeros(self.count, np.int8)
+        used = self.used[role] = []
         for index, field in enumerate(self.format.roles[role]):
-            gaps = np.True_ if values is None else np.isnan(values)
-            if gaps.any() and (column := self.column(field)) is not None:
-                values = convert(column) if values is None else np.where(gaps, convert(column), values)
-                if index:
-                    source[gaps] = index
+            if (column := self.column(field)) is None:
+                continue
+            values = convert(column) if values is None else np.where(gaps, convert(column), values)
+            if index:
+                source[gaps] = index
+            missing, gaps = np.count_nonzero(gaps), np.isnan(values)
+            if np.count_nonzero(gaps) < missing:
+                used.append(field)
+            if not gaps.any():
+                break
+        self._gaps[role] = gaps
         return np.full(self.count, ABSENT) if values is None else values
+
+    def gaps(self, role: str) -> Mask:
+        """The records that gave no value when the role was read."""
+        return self._gaps[role]
 
     def numbers(
         self, role: str, parse: Callable[[str], float] = parse_number, *, decimal: bool = True
@@ -62,20 +85,25 @@ class Fields:
         )
         given = np.zeros(self.count, bool)
         source = self._sources[role] = np.zeros(self.count, np.int8)
+        used = self.used[role] = []
         for index, field in enumerate(self.format.roles[role]):
-            gaps = found.zero & ~found.unreadable if index else found.blank
-            if not gaps.any() or (column := self.column(field)) is None:
+            if (column := self.column(field)) is None:
                 continue
+            gaps = found.zero & ~found.unreadable if used else found.blank
+            if not gaps.any():
+                break
             read, present = _address_column(column)
             given |= present
             if index:
                 source[gaps & present] = index
+            if used:
                 read = AddressColumn(
                     np.where(gaps[:, None], read.addresses, found.addresses),
                     found.blank & read.blank,
                     np.where(gaps, read.unreadable, found.unreadable),
                 )
             found = read
+            used.append(field)
         return found, given
 
     def any_of(self, condition: Condition, *, listed: bool = True) -> Mask:
@@ -84,6 +112,14 @@ class Fields:
         for field, values in condition.items():
             if (column := self.column(field)) is not None:
                 found |= _holds(column, values, listed)
+        return found
+
+    def filled(self, names: Iterable[str]) -> Mask:
+        """Records that have a value in any of these fields."""
+        found = np.zeros(self.count, bool)
+        for field in names:
+            if (column := self.column(field)) is not None and not found.all():
+                found |= is_filled(column)
         return found
 
     def cell(self, role: str, row: int) -> tuple[str, object]:
@@ -98,19 +134,36 @@ class Fields:
         self.wanted &= ~rows
         return dropped
 
+    def warn(self, topic: str, text: str) -> None:
+        """Say something once for this format. The text follows the format's name."""
+        self.notices.warn((self.format.name, topic), f"{self.format.name} {text}")
+
+    def forgive(self, role: str, values: Floats, complaint: str) -> Floats:
+        """An optional role's values, with the unreadable ones ABSENT. The first of those is reported."""
+        lost = values == UNREADABLE
+        if not lost.any():
+            return values
+        for row in np.flatnonzero(lost & self.wanted)[:1].tolist():
+            self.warn(
+                role, f"{self._describe(role, row)} {complaint}: such records count, with `{role}` unknown"
+            )
+        return np.where(lost, ABSENT, values)
+
     def refuse(self, rows: Mask, reason: str, role: str, complaint: str) -> None:
         """Fault rows for the value that they give a role."""
         for row in self._take(rows):
-            field, cell = self.cell(role, row)
-            shown = "" if cell is None else f" = {quote(cell)}"
-            self.faults[row] = reason, f"{self.format.name} field {quote(field)}{shown} {complaint}"
+            self.faults[row] = Refusal(reason, f"{self.format.name} {self._describe(role, row)} {complaint}")
 
     def refuse_lacking(self, rows: Mask, role: str, meaning: str) -> None:
         """Fault rows for having no value for a role."""
         if faulty := self._take(rows):
-            fields = " or ".join(map(quote, self.format.roles[role]))
-            detail = f"{self.format.name} record has no {meaning} ({fields}): {self.format.advice}"
-            self.faults.update(dict.fromkeys(faulty, ("missing_field", detail)))
+            fields = " or ".join(map(quote, self.format.roles[role][:_FIELDS_NAMED]))
+            detail = f"{self.format.name} record has no {meaning} ({fields})"
+            self.faults.update(dict.fromkeys(faulty, Refusal("missing_field", detail)))
+
+    def _describe(self, role: str, row: int) -> str:
+        field, cell = self.cell(role, row)
+        return f"field {quote(field)}" + ("" if cell is None else f" = {quote(cell)}")
 
     def _take(self, rows: Mask) -> list[int]:
         if not rows.any():

@@ -26,9 +26,7 @@ def read_times(fields: Fields, zone: tzinfo | None) -> tuple[Floats, Floats]:
     from_collector = fields.format.protobuf or fields.format.needs_counts
     convert = partial(_epoch_seconds, zone=zone, earliest=_DAY if from_collector else 0)
     end, start, received = (fields.first(role, convert) for role in ("ts", "start", "received"))
-    stated = fields.numbers("duration") / fields.format.duration_units_per_second
-    fields.refuse(stated == UNREADABLE, "bad_field", "duration", "is no number")
-    stated = _plausible(stated)
+    stated = _stated_duration(fields)
 
     # A damaged time matters only where nothing better stands in for it.
     no_end, has_receipt = np.isnan(end), np.isfinite(received)
@@ -41,6 +39,9 @@ def read_times(fields: Fields, zone: tzinfo | None) -> tuple[Floats, Floats]:
     if zone is not None:
         end, start = _settle_folds(fields, zone, end, start, received)
     duration = np.where(np.isnan(stated), _plausible(end - start), stated)
+    if fields.has("start_uptime"):
+        by_uptime = _plausible((_uptime(fields, "end_uptime") - _uptime(fields, "start_uptime")) / 1000)
+        duration = np.where(np.isnan(duration), by_uptime, duration)
     duration[np.isnan(duration)] = 0
     end = np.where(no_end, start + duration, end)
     if has_receipt.any():
@@ -49,6 +50,23 @@ def read_times(fields: Fields, zone: tzinfo | None) -> tuple[Floats, Floats]:
         end = np.where(wrapped, start, end)
         end = np.where(np.isnan(end) | _after_receipt(fields, end, received, given_end), received, end)
     return _to_microseconds(end), _to_microseconds(duration)
+
+
+def _stated_duration(fields: Fields) -> Floats:
+    per_second = fields.format.duration_units_per_second
+    values = fields.numbers("duration", partial(_parse_duration, per_second=per_second))
+    return _plausible(fields.forgive("duration", values, "is no number") / per_second)
+
+
+def _parse_duration(text: str, per_second: float) -> float:
+    """A number, or hours:minutes:seconds as nfdump writes it, in the format's unit."""
+    if clock := re.fullmatch(r"(\d{1,4}):(\d\d):(\d\d(\.\d+)?)", text, re.ASCII):
+        return (int(clock[1]) * 3600 + int(clock[2]) * 60 + float(clock[3])) * per_second
+    return parse_number(text)
+
+
+def _uptime(fields: Fields, role: str) -> Floats:
+    return fields.forgive(role, fields.numbers(role), "is no number")
 
 
 def _finite(seconds: Floats) -> Floats:

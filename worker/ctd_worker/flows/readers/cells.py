@@ -1,6 +1,7 @@
 """Columns of raw field values, as every reader yields them, and their conversion to numbers."""
 
 import math
+import struct
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -18,11 +19,16 @@ Mask = NDArray[np.bool_]
 
 ABSENT = math.nan
 UNREADABLE = -math.inf
-BLANKS = frozenset({"", "-", "(empty)", "null", "NULL", "N/A"})
+BLANKS = frozenset(
+    {"", "-", "--", "?", "(empty)", "<nil>", "<unknown>", "<NA>", "#N/A", "\\N"}
+    | {
+        spell(word)
+        for word in ("null", "none", "nil", "n/a", "na")
+        for spell in (str.lower, str.upper, str.title)
+    }
+)
 """Text that stands for no value."""
-
-_encode_msgpack = msgspec.msgpack.Encoder().encode
-_FLOAT_TAG = b"\xcb"
+_NO_VALUE = BLANKS | {None, ()}
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,7 +45,7 @@ class AddressColumn:
 
 
 Column = list[Any] | Floats | AddressColumn
-"""A list holds floats (ABSENT among them), text, tuples of text, booleans and None."""
+"""A list holds floats, text, tuples of text and None."""
 
 
 class Columns(Protocol):
@@ -48,18 +54,9 @@ class Columns(Protocol):
     def __call__(self, field: str, /) -> Column | None: ...
 
 
-def as_floats(cells: list[Any]) -> Floats | None:
-    """The cells as an array, if every one is a float.
-
-    MessagePack lays floats out evenly, several times quicker than numpy converts a list.
-    """
-    if not cells or type(cells[0]) is not float:
-        return None
-    packed = _encode_msgpack(cells)
-    header = {0xDC: 3, 0xDD: 5}.get(packed[0], 1)
-    if packed[header::9] != _FLOAT_TAG * len(cells):
-        return None
-    return np.ndarray(len(cells), ">f8", packed, header + 1, (9,)).astype(np.float64)
+def as_floats(numbers: Sequence[float]) -> Floats:
+    """A read-only array, made in half the time that numpy takes."""
+    return np.frombuffer(struct.pack(f"{len(numbers)}d", *numbers))
 
 
 def numbers(column: Column, parse: Callable[[str], float], *, decimal: bool = True) -> Floats:
@@ -75,7 +72,7 @@ def numbers(column: Column, parse: Callable[[str], float], *, decimal: bool = Tr
         values = _decimals(column, meanings)
     else:
         values = list(map(meanings.__getitem__, column))
-    result = np.fromiter(values, np.float64, len(values))
+    result = as_floats(values).copy()
     doubtful = np.flatnonzero(~np.isfinite(result)).tolist()  # The text "nan" is among them.
     result[doubtful] = [meanings[column[row]] for row in doubtful]
     return result
@@ -135,6 +132,12 @@ def label(cell: Any) -> str:
     if isinstance(cell, bool):
         return str(cell).lower()
     return f"{cell + 0.0:.17g}" if isinstance(cell, int | float) and not math.isnan(cell) else ""
+
+
+def is_filled(column: Column) -> Mask:
+    if isinstance(column, list):
+        return ~np.fromiter(map(_NO_VALUE.__contains__, column), bool, len(column))
+    return ~(column.blank if isinstance(column, AddressColumn) else np.isnan(column))
 
 
 def look_up(column: Column, judge: Callable[[str], float]) -> Floats:

@@ -10,7 +10,8 @@ from ctd_worker.flows import limits
 from ctd_worker.flows.addresses import IPV4_MAPPED, clear_unspecified
 from ctd_worker.flows.formats.declaration import TIME_ROLES, Format
 from ctd_worker.flows.readers.cells import ABSENT, AddressColumn, Column, Mask
-from ctd_worker.flows.readers.reader import Reading, Refusal
+from ctd_worker.flows.readers.reader import Reading
+from ctd_worker.flows.rejects import Refusal
 
 Positions = NDArray[np.int64]
 
@@ -45,6 +46,10 @@ class ProtobufReader:
             return np.where(at > 0, wire.varints(at), ABSENT) if at.any() else None
 
         return Reading(column, dict.fromkeys(np.flatnonzero(~fits).tolist(), self._refusal))
+
+    def names(self, value: bytes) -> dict[str, str | None]:
+        """Its fields have only numbers."""
+        return {}
 
     @cached_property
     def _slot_by_tag(self) -> NDArray[np.int64]:

@@ -5,11 +5,7 @@ from typing import NamedTuple, Protocol
 
 from ctd_worker.flows.formats.declaration import Format
 from ctd_worker.flows.readers.cells import Columns
-
-
-class Refusal(NamedTuple):
-    reason: str
-    detail: str
+from ctd_worker.flows.rejects import Refusal
 
 
 class Reading(NamedTuple):
@@ -25,3 +21,7 @@ class Reader(Protocol):
     format: Format
 
     def read(self, values: Sequence[bytes]) -> Reading: ...
+
+    def names(self, value: bytes) -> dict[str, str | None]:
+        """The names in a value that was read, each with the declared field that it is, if any."""
+        ...

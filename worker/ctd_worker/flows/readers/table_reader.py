@@ -1,5 +1,6 @@
 """Lines of delimited text to columns: CSV and its dialects, Zeek's logs, AWS's flow logs."""
 
+import copy
 import csv
 import re
 from collections.abc import Sequence
@@ -8,7 +9,8 @@ from functools import lru_cache
 import numpy as np
 
 from ctd_worker.flows.formats.declaration import TIME_ROLES, Format
-from ctd_worker.flows.readers.reader import Reading, Refusal
+from ctd_worker.flows.readers.reader import Reading
+from ctd_worker.flows.rejects import Refusal
 
 DELIMITERS = ",;\t| "
 _ZEEK_HEADER = "#fields\t"
@@ -27,13 +29,30 @@ class TableReader:
     ) -> None:
         """With `ragged`, cells past the last name are ignored; without, they must be blank."""
         self.format = declared
-        self.names = list(names)
+        self._names = list(names)
         self.delimiter = delimiter
         self._ragged = ragged
+        self._constants: dict[str, str] = {}
         keys = list(map(_key, names))
+        # A dot is evidence: `source.ip` is Elastic's, but `source_ip` is anyone's.
+        spelled = {(key, "." in name) for key, name in zip(keys, names, strict=True)} | {
+            (key, False) for key in keys
+        }
+        marks = ({(_key(name), "." in name) for name in mark} for mark in declared.marks)
+        self.is_marked = declared.is_users or any(mark <= spelled for mark in marks)
         self._indices = {field: keys.index(_key(field)) for field in declared.fields if _key(field) in keys}
         self.repeated = [names[at] for at in self._indices.values() if keys.count(keys[at]) > 1]
         self._times = {field for role in (*TIME_ROLES, "duration") for field in declared.roles[role]}
+
+    def with_constant(self, field: str, cell: str) -> "TableReader":
+        """A reader whose every record has this cell too."""
+        reader = copy.copy(self)
+        reader._constants = {**self._constants, field: cell}
+        return reader
+
+    def names(self, value: bytes) -> dict[str, str | None]:
+        fields = {at: field for field, at in self._indices.items()}
+        return {name: fields.get(at) for at, name in enumerate(self._names) if name}
 
     def has(self, role: str) -> bool:
         return any(field in self._indices for field in self.format.roles[role])
@@ -42,7 +61,7 @@ class TableReader:
     def source_name(self) -> str:
         """The source column's name as the header spells it."""
         return next(
-            self.names[self._indices[field]] for field in self.format.roles["src"] if field in self._indices
+            self._names[self._indices[field]] for field in self.format.roles["src"] if field in self._indices
         )
 
     @property
@@ -52,7 +71,7 @@ class TableReader:
     def read(self, values: Sequence[bytes]) -> Reading:
         text = b"\n".join(values)
         lines = text.decode(errors="replace").split("\n")
-        width, delimiter, ignored = len(self.names), self.delimiter, self.format.ignore_lines
+        width, delimiter, ignored = len(self._names), self.delimiter, self.format.ignore_lines
         unread: dict[int, Refusal | None] = {}
         skipped = {at for at, line in enumerate(values) if ignored.fullmatch(line)} if ignored else set()
         # All lines are split at once. Those that need more are parsed first, and hold an empty place.
@@ -76,7 +95,7 @@ class TableReader:
 
         def column(field: str) -> list[str] | None:
             if field not in self._indices:
-                return None
+                return [self._constants[field]] * len(lines) if field in self._constants else None
             texts = cells[self._indices[field] :: width]
             if field in self._times:
                 joined = "".join(texts)
@@ -111,20 +130,25 @@ def split_line(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
+def likely_delimiters(line: str) -> list[str]:
+    """Names may hold spaces, so a space separates them only where nothing else does."""
+    return [each for each in DELIMITERS if each != " " and each in line.strip(DELIMITERS)] or [" "]
+
+
 def table_for_header(line: bytes, formats: Sequence[Format]) -> TableReader | None:
-    """The reader for the lines under a header: the user's format, or that which knows most columns."""
+    """The reader for the lines under a header: the user's format, or the marked one that knows most."""
     if len(line) > _MAX_HEADER_BYTES or _DATA.search(line):
         return None
     text = line.decode(errors="replace").removeprefix(_ZEEK_HEADER).lstrip("#\ufeff")
-    letters = _key(text)
+    letters = _key.__wrapped__(text)
     tables = [
         _table(declared, text, delimiter)
         for declared in formats
         if not declared.protobuf and any(key in letters for key in _source_keys(declared))
-        for delimiter in declared.delimiter or DELIMITERS
+        for delimiter in (declared.delimiter if declared.is_users else "") or likely_delimiters(text)
         if delimiter in text
     ]
-    tables = [table for table in tables if table.has("src") and table.has("dst")]
+    tables = [table for table in tables if table.is_marked and table.has("src") and table.has("dst")]
     return max(tables, key=lambda table: (table.format.is_users, table.known_columns), default=None)
 
 
@@ -160,6 +184,7 @@ def _source_keys(declared: Format) -> list[str]:
     return [_key(field) for field in declared.roles["src"]]
 
 
+@lru_cache(4096)
 def _key(name: str) -> str:
     """A column's name without the case, spacing and punctuation that people and tools change."""
     return re.sub(r"[\W_]+", "", name.casefold())

@@ -1,0 +1,129 @@
+"""How many packets and bytes each record stands for, in each direction."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ctd_worker.flows import limits
+from ctd_worker.flows.meaning.fields import Fields
+from ctd_worker.flows.readers.cells import Floats, Mask, parse_number
+from ctd_worker.flows.settings import InputSettings
+
+_V5_RATE_MODULUS = 1 << 14
+"""NetFlow v5 keeps a mode in the top two bits of its 16-bit sampling word."""
+_LIMITS = {"packets": limits.MAX_PACKETS, "bytes": limits.MAX_BYTES, "rate": limits.MAX_SAMPLING_RATE}
+
+
+class Counts(NamedTuple):
+    packets: Floats
+    bytes: Floats
+
+    @property
+    def any(self) -> Mask:
+        return self.packets + self.bytes > 0
+
+
+def read_sampling(fields: Fields, settings: InputSettings, exporter_rate: Floats) -> tuple[Floats, Floats]:
+    """Each record's sampling rate, and the factor still to be applied to its counts."""
+    if settings.sampling_rate is None:
+        stated = fields.numbers("sampling_rate")
+        if (stated >= _V5_RATE_MODULUS).any():
+            v5 = fields.any_of(fields.format.netflow_v5) & (stated > 0)
+            stated = np.where(v5, np.fmax(stated, 0) % _V5_RATE_MODULUS, stated)
+    else:
+        stated = np.full(fields.count, float(settings.sampling_rate))
+    if settings.exporter_rates:
+        stated = np.where(exporter_rate > 0, exporter_rate, stated)
+    rate = np.fmax(_checked(fields, "sampling_rate", stated, "rate"), 1)
+    if not fields.has("scaled_by"):
+        return rate, rate
+    applied = _checked(fields, "scaled_by", fields.numbers("scaled_by", _parse_factor), "rate")
+    return np.where(applied > 0, np.fmax(applied, 1), rate), np.where(applied > 0, 1, rate)
+
+
+def warn_of_announced_rates(fields: Fields, settings: InputSettings, announcements: Mask) -> None:
+    """NetFlow v9 and IPFIX state the rate in option records, which some collectors do not apply."""
+    if settings.sampling_rate or settings.exporter_rates or not announcements.any():
+        return
+    rates = fields.numbers("sampling_rate")[announcements & ~fields.any_of(fields.format.one_packet)]
+    if fields.format.passes_options and (rates > 1).any():
+        fields.warn(
+            "announced rate",
+            f"option records announce sampling of 1 in {np.nanmax(rates):.0f}. Flow records that state no "
+            "rate of their own are not scaled by it: set --sampling-rate or --exporter-rate",
+        )
+
+
+def read_counts(fields: Fields, already_scaled_by: Floats) -> tuple[Counts, Counts | None]:
+    """Counts as the record gives them, forward and (if any record has them) in reverse."""
+    declared = fields.format
+    sampled_packet = fields.any_of(declared.one_packet)
+
+    def read(prefix: str) -> Counts:
+        packets, octets = fields.numbers(f"{prefix}packets"), fields.numbers(f"{prefix}bytes")
+        if declared.one_packet and not prefix:
+            packets = np.where(sampled_packet, 1, packets)
+        return Counts(
+            _checked(fields, f"{prefix}packets", packets, "packets", already_scaled_by),
+            _checked(fields, f"{prefix}bytes", octets, "bytes", already_scaled_by),
+        )
+
+    forward, reverse = read(""), None
+    if fields.has("egress_packets", "egress_bytes"):
+        egress = read("egress_")
+        leaving = ~_known(forward).any & _known(egress).any
+        forward = Counts(*np.where(leaving, egress, forward))
+    if fields.has("reverse_packets", "reverse_bytes", "total_packets", "total_bytes"):
+        forward, reverse = _split(forward, read("reverse_"), read("total_"))
+    if declared.needs_counts:
+        fields.refuse_lacking(np.isnan(forward.packets) & np.isnan(forward.bytes), "packets", "counts")
+    if reverse and not declared.equal_answers:
+        reverse = _without_mirrors(fields, _known(forward), reverse)
+    # Protobuf leaves out a field that is zero, and some exporters count only bytes.
+    default = 0 if declared.roles["packets"] and (declared.protobuf or declared.needs_counts) else 1
+    packets = np.where(np.isnan(forward.packets), default, forward.packets)
+    return Counts(packets, np.fmax(forward.bytes, 0)), reverse
+
+
+def _split(forward: Counts, reverse: Counts, total: Counts) -> tuple[Counts, Counts]:
+    """Fill in either direction from the total of both. With neither given, the total went forward."""
+    ahead, back, both = np.array(forward), np.array(reverse), np.array(total)
+    back = np.where(np.isnan(back), np.maximum(both - ahead, 0), back)
+    ahead = np.where(np.isnan(ahead), np.maximum(both - np.fmax(back, 0), 0), ahead)
+    only_reverse = np.isnan(ahead).all(axis=0) & ~np.isnan(back).all(axis=0)
+    return Counts(*np.where(only_reverse, 0, ahead)), _known(Counts(*back))
+
+
+def _without_mirrors(fields: Fields, forward: Counts, reverse: Counts) -> Counts:
+    """Reverse counters that equal the forward ones are the same packets, counted again as they left."""
+    mirrored = (forward.packets == reverse.packets) & (forward.bytes == reverse.bytes) & reverse.any
+    if not mirrored.any():
+        return reverse
+    if (mirrored & fields.wanted).any():
+        fields.warn(
+            "mirrored counters",
+            "records have reverse counters that equal their forward ones, as a FortiGate's do, so no "
+            "answer is counted for them. If they are real, set `equal_answers = true` in a [mapping] table",
+        )
+    return Counts(*np.where(mirrored, 0, reverse))
+
+
+def _known(counts: Counts) -> Counts:
+    return Counts(np.fmax(counts.packets, 0), np.fmax(counts.bytes, 0))
+
+
+def _parse_factor(text: str) -> float:
+    return float(text == "true") if text in ("true", "false") else parse_number(text)
+
+
+def _checked(fields: Fields, role: str, values: Floats, unit: str, factor: Floats | float = 1) -> Floats:
+    """Refuse what is negative, unreadable or absurd, and make it harmless to compute with."""
+    limit = _LIMITS[unit]
+    negative, absurd = values < 0, values > limit * factor
+    if not (negative | absurd).any():
+        return values
+    fields.refuse(negative, "bad_counter", role, "is not a plain number of 0 or more")
+    fields.refuse(
+        absurd, "bad_counter", role, f"is absurd (over {limit:,.0f}): check the collector's sampling"
+    )
+    return np.where(negative | absurd, 0, values)
