@@ -7,18 +7,23 @@ import io
 import itertools
 import json
 import lzma
+import sys
 import tarfile
 
 import pytest
 
 from ctd_worker.flows import files, limits
-from ctd_worker.flows.framing.compression import zstd
 from ctd_worker.flows.framing.text import decode_text
 from ctd_worker.flows.rejects import InputError
 from ctd_worker.flows.settings import InputSettings
 from tests.support.collectors import FLOW
 from tests.support.decoding import CLIENT, NOON, SERVER, encode, read, rows
 from tests.support.goflow2 import goflow2_protobuf
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
 
 RECORDS = [{**FLOW, "ts": NOON + at + 0.5, "packets": at + 1} for at in range(12)]
 CSV = "".join(",".join(map(str, row)) + "\n" for row in [FLOW, *map(dict.values, RECORDS)])

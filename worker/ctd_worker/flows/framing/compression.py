@@ -1,31 +1,36 @@
 """Compressed files, known by their first bytes and not by their names."""
 
-import bz2
-import gzip
+import importlib
 import io
-import lzma
 import re
 import sys
 import zlib
-from collections.abc import Callable, Iterator
-from typing import Any, BinaryIO
+from collections.abc import Iterator
+from typing import BinaryIO, NamedTuple
 
 from ctd_worker.flows.rejects import InputError
-
-if sys.version_info >= (3, 14):
-    from compression import zstd
-else:
-    from backports import zstd
 
 _MAGIC_BYTES = 10
 _LAYERS = 3
 """An archive's download is at times compressed again."""
-_CODECS: list[tuple[str, bytes, Callable[[Any], Any]]] = [
-    ("gzip", rb"\x1f\x8b", gzip.open),
-    ("bzip2", rb"BZh\d(1AY&SY|\x17rE8P\x90)", bz2.open),
-    ("xz", rb"\xfd7zXZ\x00", lzma.open),
-    ("Zstandard", rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", zstd.open),
-]
+_ZSTD = "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd"
+
+
+class _Codec(NamedTuple):
+    name: str
+    magic: bytes
+    module: str
+    """Imported when a file needs it. Each has the `open` of the standard library's gzip."""
+    error: str | None = None
+    """The module's own exception, if it has one."""
+
+
+_CODECS = (
+    _Codec("gzip", rb"\x1f\x8b", "gzip"),
+    _Codec("bzip2", rb"BZh\d(1AY&SY|\x17rE8P\x90)", "bz2"),
+    _Codec("xz", rb"\xfd7zXZ\x00", "lzma", "LZMAError"),
+    _Codec("Zstandard", rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", _ZSTD, "ZstdError"),
+)
 
 
 def decompressed(stream: BinaryIO, size: int) -> Iterator[bytes]:
@@ -34,23 +39,24 @@ def decompressed(stream: BinaryIO, size: int) -> Iterator[bytes]:
     for _ in range(_LAYERS):
         source = _Pieces(pieces)
         head = source.peek(_MAGIC_BYTES)
-        codec = next(((name, opener) for name, magic, opener in _CODECS if re.match(magic, head)), None)
+        codec = next((each for each in _CODECS if re.match(each.magic, head)), None)
         if codec is None:
             return source.rest()
-        pieces = _decompress(*codec, source, size)
+        pieces = _decompress(codec, source, size)
     return pieces
 
 
-def _decompress(name: str, opener: Callable[[Any], Any], source: "_Pieces", size: int) -> Iterator[bytes]:
+def _decompress(codec: _Codec, source: "_Pieces", size: int) -> Iterator[bytes]:
+    module = importlib.import_module(codec.module)
+    damage = (OSError, zlib.error, *([getattr(module, codec.error)] if codec.error else []))
     try:
-        with opener(source) as contents:
+        with module.open(source) as contents:
             yield from iter(lambda: contents.read1(size), b"")
     except EOFError:
-        raise InputError(
-            f"the {name} data is cut short: the file was not written or copied to its end"
-        ) from None
-    except (OSError, zlib.error, lzma.LZMAError, zstd.ZstdError) as error:
-        raise InputError(f"the {name} data is damaged ({error})") from None
+        cause = "the file was not written or copied to its end"
+        raise InputError(f"the {codec.name} data is cut short: {cause}") from None
+    except damage as error:
+        raise InputError(f"the {codec.name} data is damaged ({error})") from None
 
 
 class _Pieces(io.BufferedIOBase):
