@@ -4,8 +4,10 @@ Each offset's metadata is the topic's id and then the open incidents, separated 
 """
 
 import time
+from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from confluent_kafka import ConsumerGroupTopicPartitions, KafkaError, KafkaException, TopicPartition
@@ -21,6 +23,13 @@ _MOST_OPEN = 300
 _RENEWAL = 3600.0
 """Seconds after which the same offsets are saved again, since a broker forgets those of an idle group."""
 _RETRY = 1.0
+_PASSING = (
+    KafkaError.COORDINATOR_LOAD_IN_PROGRESS,
+    KafkaError.COORDINATOR_NOT_AVAILABLE,
+    KafkaError.NOT_COORDINATOR,
+    KafkaError._WAIT_COORD,
+)
+"""What a broker says while it starts, or while a group moves. The admin client does not retry these."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,10 +55,9 @@ class Bookmark:
         """The progress in each partition that has any. Raises KafkaException."""
         places = [TopicPartition(self._feed.topic, number) for number in self._feed.offsets]
         request = ConsumerGroupTopicPartitions(self._group, places)
-        answers = self._feed.admin.list_consumer_group_offsets([request], request_timeout=CALL_TIMEOUT)
-        return {
-            place.partition: self._read(place) for place in _places(answers[self._group]) if place.offset >= 0
-        }
+        ask = partial(self._feed.admin.list_consumer_group_offsets, [request], request_timeout=CALL_TIMEOUT)
+        saved = _patiently(lambda: ask()[self._group])
+        return {place.partition: self._read(place) for place in saved if place.offset >= 0}
 
     def save(self, progress: dict[int, Progress]) -> None:
         """Save, and wait for the answer. Raises KafkaException."""
@@ -57,7 +65,7 @@ class Bookmark:
             self._saving.exception()
         self._saving = None
         try:
-            _places(self._send(progress))
+            _patiently(lambda: self._send(progress))
         except KafkaException as error:
             if (cause := cause_of(error)) and cause.code() == KafkaError.UNKNOWN_MEMBER_ID:
                 raise UserError(f"another application uses the group {self._group}; change --group") from None
@@ -95,6 +103,18 @@ class Bookmark:
         request = ConsumerGroupTopicPartitions(self._group, places)
         answers = self._feed.admin.alter_consumer_group_offsets([request], request_timeout=CALL_TIMEOUT)
         return answers[self._group]
+
+
+def _patiently(request: Callable[[], Future[Any]]) -> list[TopicPartition]:
+    deadline = time.monotonic() + CALL_TIMEOUT
+    while True:
+        try:
+            return _places(request())
+        except KafkaException as error:
+            cause = cause_of(error)
+            if cause is None or cause.code() not in _PASSING or time.monotonic() > deadline:
+                raise
+            time.sleep(0.1)
 
 
 def _places(answer: Future[Any]) -> list[TopicPartition]:
