@@ -60,3 +60,15 @@ def test_every_kind_of_route_reaches_the_router_and_no_crash_strands_one(
     assert metrics.value("ctd_respond_missing_rules") == 0
     assert metrics.value("ctd_respond_exabgp_replies_total", reply="error") == 0
     assert host.process.stop() == 0
+
+
+def test_a_dry_run_under_exabgp_announces_nothing(kafka, topic, router, spawn, tmp_path):
+    produce(kafka, topic, [event()])
+    settings = {"bootstrap_servers": kafka, "output_topic": topic, "protect": PROTECT, "dry_run": True}
+    host = ExaBgpHost(spawn, tmp_path, router, settings)
+    try:
+        host.process.wait_for_log("dry run: announce flow route", timeout=10)
+        assert "flow added" not in host.process.stdout
+        assert not router.table()
+    finally:
+        host.process.stop()

@@ -2,7 +2,6 @@
 
 import sys
 from dataclasses import replace
-from functools import partial
 
 from ctd_worker.config.model import Config
 from ctd_worker.respond.bgp.announcer import Announcer
@@ -13,6 +12,7 @@ from ctd_worker.respond.bgp.policy import RoutePolicy
 from ctd_worker.respond.metrics import RespondMetrics
 from ctd_worker.respond.networks import ProtectedNetworks
 from ctd_worker.respond.notices import Notice
+from ctd_worker.respond.rehearsal import show
 
 _REVIEW_INTERVAL = 1.0
 """Seconds between looks at the plan while no event comes."""
@@ -29,7 +29,7 @@ class BgpSpeaker:
         self.exabgp: ExaBgp | None = None
         if not self._settings.dry_run:
             self.exabgp = ExaBgp(Pipes(sys.stdin.fileno(), sys.stdout.fileno()), metrics)
-        self._announcer = Announcer(self.exabgp.send if self.exabgp else partial(print, flush=True), metrics)
+        self._announcer = Announcer(self.exabgp.send if self.exabgp else show, metrics)
         self._plays_back = config.kafka.until_end and config.kafka.from_beginning
         self._has_spoken = False
         self._last_current = now

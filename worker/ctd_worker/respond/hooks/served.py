@@ -7,7 +7,6 @@ from functools import partial
 
 from ctd_worker.config.model import Config
 from ctd_worker.config.respond import RespondSettings
-from ctd_worker.logs import printable
 from ctd_worker.respond.feed import EventFeed
 from ctd_worker.respond.hooks.bookmark import Bookmark, Progress
 from ctd_worker.respond.hooks.courier import Courier, in_background
@@ -17,6 +16,7 @@ from ctd_worker.respond.hooks.script import Script
 from ctd_worker.respond.hooks.webhook import ChatWebhook, Webhook
 from ctd_worker.respond.metrics import RespondMetrics
 from ctd_worker.respond.networks import ProtectedNetworks
+from ctd_worker.respond.rehearsal import show
 
 ATTEMPTS_UNTIL_END = 6
 """Under --until-end, which must exit. Otherwise there is no limit."""
@@ -70,8 +70,8 @@ class ServedHook:
 
 
 def _rehearse(hook: Hook, delivery: Delivery) -> Future[None]:
-    """Print the delivery as a comment, which keeps it apart from the BGP commands."""
-    print(printable(f"# {hook.name}: {hook.describe(delivery)}"), flush=True)
+    """Show the delivery as a comment, which keeps it apart from the BGP commands."""
+    show(f"# {hook.name}: {hook.describe(delivery)}")
     done: Future[None] = Future()
     done.set_result(None)
     return done
