@@ -65,6 +65,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
     parser.add_argument("--attacks", type=int, default=12)
     parser.add_argument("--flush", type=float, default=1, help="seconds between the collector's flushes")
+    parser.add_argument("--sparse", action="store_true", help="one partition gets a record every 3 s")
     parser.add_argument("--bootstrap-servers", help="default: a new local broker")
     options, flags = parser.parse_known_args()
     flows, first_records = traffic(options.attacks, np.random.default_rng(0))
@@ -79,7 +80,7 @@ def main():
         rig, port = Rig(servers, start, PARTITIONS), free_port()
         worker = rig.start("--metrics-port", port, *flags)
         worker.wait_for_log("active for shard")
-        collector = Collector(servers, rig.input, flows, time.time() - HISTORY, options.flush)
+        collector = Collector(servers, rig.input, flows, time.time() - HISTORY, options.flush, options.sparse)
         with watching(servers, rig.output, note):
             collector.run(until=lambda: announced.keys() >= first_records.keys())
         metrics = scrape(port)

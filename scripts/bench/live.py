@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 from confluent_kafka import OFFSET_BEGINNING, Consumer, Producer, TopicPartition
 
 from ctd_worker.flows.native import to_json_lines
@@ -37,11 +38,14 @@ def surroundings(servers):
 class Collector:
     """Sends sorted records round-robin as their time comes, every `flush` seconds."""
 
-    def __init__(self, servers, topic, flows, shift, flush):
-        """`shift` is added to every record's time."""
+    def __init__(self, servers, topic, flows, shift, flush, sparse=False):
+        """`shift` is added to every record's time. With `sparse`, the last partition gets one in 3 s."""
         self._producer = Producer({"bootstrap.servers": servers, "enable.idempotence": True})
         self._topic, self._flush = topic, flush
         self._flows = replace(flows, ts=flows.ts + shift)
+        self._partitions = np.arange(len(flows)) % (PARTITIONS - sparse)
+        if sparse:
+            self._partitions[np.flatnonzero(np.diff(flows.ts // 3))] = PARTITIONS - 1
         self.sent = 0
         self.flushes = []
         """For each flush, the count of records sent by its end, and the time at which it began."""
@@ -50,7 +54,7 @@ class Collector:
         began = time.time()
         due = int(self._flows.ts.searchsorted(began))
         for index, line in enumerate(to_json_lines(self._flows.take(slice(self.sent, due))).splitlines()):
-            self._producer.produce(self._topic, line, partition=(self.sent + index) % PARTITIONS)
+            self._producer.produce(self._topic, line, partition=int(self._partitions[self.sent + index]))
             if index % 50_000 == 49_999:
                 self._producer.flush()
         self._producer.flush()

@@ -9,7 +9,7 @@ from ctd_worker.steps.clock import StoredClock
 from ctd_worker.steps.parcel import StoredParcel, Times
 from ctd_worker.stored import Part, read_part, version_of
 
-_NO_PROMISE = float("-inf")
+_NO_PROMISES = (float("-inf"), float("-inf"))
 
 
 class _ClockV1(Part, tag=1, frozen=True):
@@ -75,7 +75,7 @@ def read_slab_message(stored: object) -> SlabMessage:
         return read_part(SlabMessage, stored, "slab")
     old = read_part(_SlabMessageV1, stored, "slab")
     was = old.parcel
-    parcel = StoredParcel(was.partition, was.parts, was.times, was.waited, was.sealed_at, _NO_PROMISE)
+    parcel = StoredParcel(was.partition, was.parts, was.times, was.waited, was.sealed_at, *_NO_PROMISES)
     return SlabMessage(old.step, old.shards, old.covered, parcel)
 
 
@@ -93,7 +93,7 @@ def _dating(reached: float) -> Dating:
 
 def _steps(old: _StepsV1) -> StoredSteps:
     clocks = {
-        number: StoredClock(was.progress, was.newest, was.held, was.leaping, was.tail, 0.0, _NO_PROMISE)
+        number: StoredClock(was.progress, was.newest, was.held, was.leaping, was.tail, 0.0, *_NO_PROMISES)
         for number, was in old.clocks
     }
     return StoredSteps(clocks, old.open, old.first_open, old.first_open, old.patience, *old.deficit)

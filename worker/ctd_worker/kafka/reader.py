@@ -27,6 +27,8 @@ class Block:
     messages: list[Message]
     values: list[bytes | None]
     waited: float
+    open_for: float = 0.0
+    """Seconds since its first message was fetched."""
 
 
 @dataclass(slots=True)
@@ -182,7 +184,8 @@ class Reader:
 
     def _cut(self, partition: int, count: int) -> Block:
         cursor = self.cursors[partition]
-        block = Block(partition, cursor.messages[:count], cursor.values[:count], cursor.waited)
+        open_for = self._clock() - cursor.opened_at
+        block = Block(partition, cursor.messages[:count], cursor.values[:count], cursor.waited, open_for)
         del cursor.messages[:count], cursor.values[:count]
         cursor.size, cursor.waited, cursor.opened_at = _size(cursor.values), 0.0, self._clock()
         cursor.done = offset_of(cursor.messages[0]) if cursor.messages else cursor.position

@@ -55,6 +55,7 @@ class Cut(Part, tag=2, frozen=True, array_like=True):
     """The offset after the block."""
     waited: float
     sealed_at: float
+    quiet_until: float
 
 
 class JournalPage(Part, tag=2, frozen=True):

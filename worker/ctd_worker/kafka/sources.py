@@ -1,7 +1,8 @@
 """The two places that parcels come from: the flow topic, and the slab topic that bucket workers write."""
 
+import math
 import time
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Protocol
@@ -18,6 +19,7 @@ from ctd_worker.kafka.schema import Cut, SlabMessage, StoredSource
 from ctd_worker.kafka.snapshots import seal_state, unseal_state
 from ctd_worker.logs import log
 from ctd_worker.metrics import Metrics
+from ctd_worker.steps.lulls import Lulls
 from ctd_worker.steps.parcel import BLOCK_RECORDS, Parcel
 
 
@@ -72,9 +74,11 @@ class FlowSource:
         self.intake = Intake(config, metrics)
         self.intake.dating.update(state.dating if state else {})
         self._timing = config.timing
+        self._lulls: defaultdict[int, Lulls] = defaultdict(lambda: Lulls(config.timing))
         self._on_cut = on_cut
 
     def parcels(self, timeout: float, ends: Mapping[int, int] | None) -> Iterator[Parcel]:
+        ends_at = time.time()
         for block in self.reader.read(timeout):
             yield from self._seal(block)
         for block in self.reader.finish_reached():
@@ -84,16 +88,22 @@ class FlowSource:
         for block in self._urgent_blocks():
             yield from self._seal(block)
         for block in self.reader.sight(ends) if ends else ():
-            yield from self._seal(block)
+            lulls, promptness = self._lulls[block.partition], self.intake.promptness(block.partition)
+            yield from self._seal(
+                block, -math.inf if block.messages else lulls.quiet_until(ends_at, promptness)
+            )
 
     def unpack(self, block: Block, cut: Cut) -> Iterator[Parcel]:
         partition, now = block.partition, cut.sealed_at
         if not block.messages:
-            yield Parcel(partition, waited=cut.waited, sealed_at=now)
+            yield Parcel(partition, waited=cut.waited, sealed_at=now, quiet_until=cut.quiet_until)
             return
         before = self.intake.promptness(partition).promised
         flows, rejects = self.intake.decode(block, now)
         promised = self.intake.promptness(partition).promised
+        if len(flows):
+            written_at = block.messages[0].timestamp()[1] / 1000
+            self._lulls[partition].heard(float(flows.ts.min()), written_at, now - block.open_for)
         for reject in rejects:
             self.dead_letters.add(reject, partition, offset_of(block.messages[reject.origin]))
         # A message may hold thousands of records, and a parcel must fit in one message of the slab topic.
@@ -116,15 +126,15 @@ class FlowSource:
             if self.reader.written_at(partition) >= max(self.intake.due(partition), live_from):
                 yield self.reader.cut_at(partition, cursor.position)
 
-    def _seal(self, block: Block) -> Iterator[Parcel]:
-        cut = _cut_of(block, self.reader)
+    def _seal(self, block: Block, quiet_until: float = -math.inf) -> Iterator[Parcel]:
+        cut = _cut_of(block, self.reader, quiet_until)
         self._on_cut(cut)
         return self.unpack(block, cut)
 
 
-def _cut_of(block: Block, reader: Reader) -> Cut:
+def _cut_of(block: Block, reader: Reader, quiet_until: float = -math.inf) -> Cut:
     """For the block that the reader has just given."""
-    return Cut(block.partition, reader.cursors[block.partition].done, block.waited, time.time())
+    return Cut(block.partition, reader.cursors[block.partition].done, block.waited, time.time(), quiet_until)
 
 
 def encode_parcel(parcel: Parcel, step: float, shards: int, covered: int) -> bytes:

@@ -168,11 +168,14 @@ class Assembler:
     def _promised(self) -> float:
         """The time up to which all active partitions are complete, by their promises or by the lateness."""
         timing, bounds = self._timing, []
+        # A lull closes nothing that no record has passed: silence everywhere may be the collector's fault.
+        fastest = max(clock.progress for clock in self._clocks.values())
         for clock in self._clocks.values():
             ordinary = clock.progress - timing.max_lateness
+            early = max(clock.promised, min(clock.quiet_until, fastest))
             if clock.silence < timing.idle_timeout:
-                bounds.append(max(clock.promised, ordinary))
-            elif clock.promised < ordinary and clock.silence < _MAX_PATIENCE:
+                bounds.append(max(early, ordinary))
+            elif early < ordinary and clock.silence < _MAX_PATIENCE:
                 # It may be between two bursts, which need the whole lateness.
                 return -math.inf
         return min(bounds, default=-math.inf)

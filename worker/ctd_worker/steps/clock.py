@@ -27,6 +27,7 @@ class StoredClock(Part, tag=2, frozen=True):
     tail: Times
     silence: float
     promised: float
+    quiet_until: float
 
 
 @dataclass(slots=True)
@@ -56,10 +57,13 @@ class PartitionClock:
     """Seconds spent at the partition's end with nothing accepted. The assembler keeps it."""
     promised: float = -math.inf
     """The newest of its parcels' promises that its records bore out."""
+    quiet_until: float = -math.inf
+    """The newest time up to which a lull has shown it complete."""
 
     def admit(self, parcel: Parcel, first_open: float, timing: Timing) -> Verdict:
         """Judge a block, and whatever earlier blocks left held. Steps before `first_open` are closed."""
         if not len(parcel.times):
+            self.quiet_until = max(self.quiet_until, parcel.quiet_until)
             return Verdict()
         starting = self.progress == -math.inf
         behind = _opening(parcel.times, timing) if starting else self.progress - timing.max_lateness
@@ -111,14 +115,28 @@ class PartitionClock:
     def to_state(self) -> StoredClock:
         held = [part.to_state() for part in self.held]
         return StoredClock(
-            self.progress, self.newest, held, self.leaping, self.tail, self.silence, self.promised
+            self.progress,
+            self.newest,
+            held,
+            self.leaping,
+            self.tail,
+            self.silence,
+            self.promised,
+            self.quiet_until,
         )
 
     @classmethod
     def from_state(cls, state: StoredClock) -> Self:
         held = [Slab.from_state(part) for part in state.held]
         return cls(
-            state.progress, state.newest, held, state.leaping, state.tail, state.silence, state.promised
+            state.progress,
+            state.newest,
+            held,
+            state.leaping,
+            state.tail,
+            state.silence,
+            state.promised,
+            state.quiet_until,
         )
 
     def _release(self, until: float, timing: Timing) -> list[Slab]:

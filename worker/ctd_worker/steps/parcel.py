@@ -24,6 +24,7 @@ class StoredParcel(Part, tag=2, frozen=True):
     waited: float
     sealed_at: float
     promised: float
+    quiet_until: float
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,6 +41,8 @@ class Parcel:
     """The reader's wall clock in epoch seconds; 0 for a file."""
     promised: float = -math.inf
     """The partition's later records will not be in steps before the one that holds this time."""
+    quiet_until: float = -math.inf
+    """With no records: the time up to which none is expected any more."""
 
     @classmethod
     def of(
@@ -56,9 +59,19 @@ class Parcel:
 
     def to_state(self) -> StoredParcel:
         parts = [part.to_state() for part in self.parts]
-        return StoredParcel(self.partition, parts, self.times, self.waited, self.sealed_at, self.promised)
+        return StoredParcel(
+            self.partition, parts, self.times, self.waited, self.sealed_at, self.promised, self.quiet_until
+        )
 
     @classmethod
     def from_state(cls, state: StoredParcel) -> Self:
         parts = [Slab.from_state(part) for part in state.parts]
-        return cls(state.partition, parts, state.times, state.waited, state.sealed_at, state.promised)
+        return cls(
+            state.partition,
+            parts,
+            state.times,
+            state.waited,
+            state.sealed_at,
+            state.promised,
+            state.quiet_until,
+        )

@@ -33,9 +33,18 @@ class Promptness(Part, tag=2, frozen=True):
     promised: float
     """No later record will be left in a step before the one that holds this time."""
 
+    @property
+    def worst_disorder(self) -> float:
+        return max(self.disorder, self.earlier_disorder)
+
+    @property
+    def sparse(self) -> bool:
+        """Whether its times have lately moved in leaps."""
+        return self.front - self.watch_until < _FIRST_WATCH
+
     def due(self, timing: Timing) -> float:
         """The record time that would complete another step; infinite if nothing can be promised."""
-        lateness = _MARGIN + _HEADROOM * max(self.disorder, self.earlier_disorder)
+        lateness = _MARGIN + _HEADROOM * self.worst_disorder
         lapsed = self.front - self.promised > timing.max_lateness
         if lateness >= timing.max_lateness or lapsed or not self.promised:
             return math.inf
