@@ -126,7 +126,7 @@ class Figure:
         if unit >= _DAY:
             shown = slice(0, 10)
         elif np.ptp(times) >= _DAY:
-            shown = slice(5, 16)
+            unit, shown = max(unit, 60), slice(5, 16)
         else:
             shown = slice(11, 19 if unit < 60 else 16)
         last_x = -math.inf
