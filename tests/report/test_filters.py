@@ -39,17 +39,22 @@ def test_a_filter_in_words(keys, words):
     assert filters.in_words(a_filter(**keys)) == words
 
 
-def packet(victim, source=None, protocol=17, sport=53, dport=80, flags=0, size=600, offset=0):
-    """An IP packet of `size` bytes. With an `offset` it is a later fragment."""
+def packet(victim, source=None, protocol=17, sport=53, dport=80, flags=0, size=600, offset=None):
+    """An IP packet of `size` bytes. With an `offset` it is a fragment: at 0, the first."""
     target = ip_address(victim)
     addresses = (
         ip_address(source or ("192.0.2.1" if target.version == 4 else "3fff::1")).packed + target.packed
     )
     if target.version == 4:
-        header = struct.pack(">BxHxxHBBxx", 0x45, size, offset, 64, protocol) + addresses
+        header = (
+            struct.pack(">BxHxxHBBxx", 0x45, size, 0 if offset is None else 0x2000 | offset, 64, protocol)
+            + addresses
+        )
+    elif offset is None:
+        header = struct.pack(">BxxxHBB", 0x60, size - 40, protocol, 64) + addresses
     else:
-        header = struct.pack(">BxxxHBB", 0x60, size - 40, 44 if offset else protocol, 64) + addresses
-        header += struct.pack(">BxH4x", protocol, offset << 3) * bool(offset)
+        header = struct.pack(">BxxxHBB", 0x60, size - 40, 44, 64) + addresses
+        header += struct.pack(">BxH4x", protocol, offset << 3 | 1)
     return (header + struct.pack(">HH8xBB", sport, dport, 0x50, flags)).ljust(size, b"\0")
 
 
@@ -80,10 +85,19 @@ def matches():
     [
         (
             {"protocol": 17, "source_ports": (53, 53), "packet_bytes": (600, 700)},
-            [{}, {"size": 700}],
+            [{}, {"size": 700}, {"offset": 0}],
             [{"size": 599}, {"size": 701}, {"sport": 54}, {"protocol": 6}, {"offset": 185}],
         ),
-        ({"protocol": 17, "fragment": True}, [{"offset": 185}], [{}, {"protocol": 6, "offset": 185}]),
+        (
+            {"protocol": 17, "fragment": True},
+            [{"offset": 185}],
+            [{}, {"offset": 0}, {"protocol": 6, "offset": 185}],
+        ),
+        (
+            {"protocol": 17, "source_ports": (50, 60), "destination_ports": (80, 80)},
+            [{}, {"offset": 0}],
+            [{"sport": 61}, {"dport": 81}, {"offset": 0, "sport": 49}, {"offset": 0, "dport": 81}],
+        ),
         ({"protocol": 17, "fragment": False}, [{}], [{"offset": 185}]),
         (
             {"protocol": 6, "destination_ports": (80, 443), "tcp_flags_set": SYN, "tcp_flags_clear": ACK},

@@ -52,7 +52,7 @@ def same_advice(first: list[Filter], second: list[Filter]) -> bool:
 
 
 def expression(victim: str, match: Filter) -> str:
-    """A filter in tcpdump's syntax. For IPv6, ports and flags match only where no extension header is."""
+    """A filter in tcpdump's syntax. It looks behind no IPv6 extension header but that of UDP's fragments."""
     return " and ".join(_terms(victim, match))
 
 
@@ -96,10 +96,8 @@ def _terms(victim: str, match: Filter) -> Iterator[str]:
     yield _address("dst", victim)
     if match.protocol is not None:
         yield _KEYWORDS.get(match.protocol, f"proto {match.protocol}")
-    for side, ports in (("src", match.source_ports), ("dst", match.destination_ports)):
-        if ports:
-            least, most = ports
-            yield f"{side} port {least}" if least == most else f"{side} portrange {least}-{most}"
+    if match.source_ports or match.destination_ports:
+        yield _ports(match, is_ipv6)
     wanted = match.tcp_flags_set or 0
     if mask := wanted | (match.tcp_flags_clear or 0):
         # libpcap's tcp[] reads IPv4 packets only.
@@ -116,6 +114,24 @@ def _terms(victim: str, match: Filter) -> Iterator[str]:
             yield f"{field} <= {most - header}"
     if match.sources:
         yield f"({' or '.join(_address('src', source) for source in match.sources)})"
+
+
+def _ports(match: Filter, is_ipv6: bool) -> str:
+    plain, first_fragment = [], ["ip6[6] == 44", "ip6[42:2] < 8"]
+    for side, field, ports in (
+        ("src", "ip6[48:2]", match.source_ports),
+        ("dst", "ip6[50:2]", match.destination_ports),
+    ):
+        if ports:
+            least, most = ports
+            plain.append(f"{side} port {least}" if least == most else f"{side} portrange {least}-{most}")
+            first_fragment += (
+                [f"{field} == {least}"] if least == most else [f"{field} >= {least}", f"{field} <= {most}"]
+            )
+    if is_ipv6 and match.protocol == _UDP:
+        # libpcap does not look for ports behind a fragment header, and reflected answers come in fragments.
+        return f"({' and '.join(plain)} or ({' and '.join(first_fragment)}))"
+    return " and ".join(plain)
 
 
 def _address(side: str, network: str) -> str:
