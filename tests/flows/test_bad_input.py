@@ -131,7 +131,7 @@ def test_bad_records_keep_their_places_in_a_large_batch():
 
 
 @pytest.mark.parametrize("field", ["duration", "sport", "dport", "proto", "tcp_flags"])
-@pytest.mark.parametrize("cell", ["NaN", "#VALUE!", True, {"a": 1}, [[]]], ids=str)
+@pytest.mark.parametrize("cell", ["NaN", float("nan"), "#VALUE!", True, {"a": 1}, [[]]], ids=repr)
 def test_an_unreadable_optional_cell_costs_only_itself_and_is_reported_once(field, cell):
     values = [FLOW, {**FLOW, field: cell}]
     assert rows(decode(*values)) == [FLOW, {**FLOW, field: 0}]
@@ -141,8 +141,13 @@ def test_an_unreadable_optional_cell_costs_only_itself_and_is_reported_once(fiel
 
 @pytest.mark.parametrize("blank", ["n/a", "NA", "None", "#N/A", "\\N"])
 def test_words_for_no_value_pass_in_silence(blank):
-    text = f"src,dst,packets,duration,bytes\n{CLIENT},{CLIENT},2,{blank},{blank}\n"
-    assert (rows(read(text), "packets", "duration", "bytes"), told(text)) == ([(2, 0, 0)], [])
+    text = f"src,dst,packets,duration,sport\n{CLIENT},{CLIENT},2,{blank},{blank}\n"
+    assert (rows(read(text), "packets", "duration", "sport"), told(text)) == ([(2, 0, 0)], [])
+
+
+def test_a_blank_count_is_reported():
+    (warning,) = told(f"src,dst,pkts,bytes\n{CLIENT},{CLIENT},2,80\n{CLIENT},{CLIENT},n/a,9000\n")
+    assert "'pkts' is blank" in warning
 
 
 @pytest.mark.parametrize("case", CASES)

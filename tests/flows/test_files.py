@@ -144,6 +144,14 @@ def test_what_a_spreadsheet_made_ambiguous_is_not_guessed(ts, packets, cause):
     assert cause in reject.detail
 
 
+def test_a_point_between_thousands_is_not_read_as_a_fraction():
+    decoded = read(f"src;dst;duration;bytes\n{CLIENT};{SERVER};1.500;1.800\n{CLIENT};{SERVER};1.500;180\n")
+    assert (rows(decoded, "duration", "bytes"), "thousands" in decoded.rejects[0].detail) == (
+        [(1.5, 180)],
+        True,
+    )
+
+
 @pytest.mark.parametrize(
     ("data", "settings", "cause"),
     [

@@ -71,6 +71,7 @@ def test_a_family_name_covers_its_encodings():
         {**collectors.ECS, "event": {"kind": "alert"}},
         {**collectors.ECS, "suricata": {"eve": {"event_type": "http"}}},
         {**collectors.NETOBSERV, "Duplicate": True},
+        {**collectors.NETOBSERV, "Duplicate": "TRUE"},
         {**collectors.NETOBSERV, "_RecordType": "heartbeat"},
         {**collectors.KTRANSLATE, "eventType": "KSnmpDeviceMetric"},
         {**collectors.TELEGRAF_SFLOW, "fields": {"agent_ip": EXPORTER, "in_bytes": 10**12}},

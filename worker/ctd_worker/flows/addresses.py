@@ -4,7 +4,7 @@ import binascii
 import re
 import socket
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -53,7 +53,7 @@ def read_addresses(texts: Sequence[str | None]) -> tuple[Addresses, NDArray[np.b
     addresses[:, 1] = (ipv4 | np.uint64(IPV4_MAPPED)) * (is_ipv4 & (ipv4 > 0))
     others = np.flatnonzero(~is_ipv4)
     if len(others):
-        packed = list(map(cache(_pack), [texts[row] or "" for row in others.tolist()]))
+        packed = _pack_all([texts[row] or "" for row in others.tolist()])
         unreadable[others] = [not address for address in packed]
         halves = np.frombuffer(b"".join([address or bytes(16) for address in packed]), ">u8")
         addresses[others] = clear_unspecified(halves.astype(np.uint64).reshape(-1, 2))
@@ -99,6 +99,13 @@ def _dotted_quads(texts: Sequence[str | None]) -> tuple[NDArray[np.uint32], NDAr
         number <<= 8
         number |= entry & 255
     return number, seen < _NOT_AN_OCTET
+
+
+def _pack_all(texts: list[str]) -> list[bytes]:
+    try:
+        return list(map(partial(socket.inet_pton, socket.AF_INET6), texts))
+    except (OSError, ValueError):
+        return list(map(cache(_pack), texts))
 
 
 def _pack(text: str) -> bytes:

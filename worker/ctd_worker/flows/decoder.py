@@ -17,7 +17,7 @@ from ctd_worker.flows.meaning.interpret import interpret
 from ctd_worker.flows.notices import Notices
 from ctd_worker.flows.readers.json_reader import JsonRecogniser
 from ctd_worker.flows.readers.protobuf_reader import ProtobufReader
-from ctd_worker.flows.readers.reader import Reader
+from ctd_worker.flows.readers.reader import RecordReader
 from ctd_worker.flows.readers.table_reader import TableReader, table_for_header, table_for_line
 from ctd_worker.flows.records import Flows
 from ctd_worker.flows.rejects import Refusal, Reject
@@ -80,7 +80,7 @@ class Tally:
         self._rejects: list[tuple[list[int], Reject]] = []
         self._formats: Counter[str] = Counter()
 
-    def attempt(self, reader: Reader, batch: Batch) -> dict[int, Refusal | None]:
+    def attempt(self, reader: RecordReader, batch: Batch) -> dict[int, Refusal | None]:
         """Take in what the reader can read of the batch, and return the rest."""
         columns, unread = reader.read(batch.values)
         rows = np.delete(np.arange(len(batch)), list(unread))
@@ -97,7 +97,7 @@ class Tally:
                 self.refuse(batch, rows[row], _explained(fault, reader, batch.values[rows[row]]))
         return unread
 
-    def read(self, reader: Reader, batch: Batch) -> None:
+    def read(self, reader: RecordReader, batch: Batch) -> None:
         """Take in a batch that is known to be the reader's."""
         for row, refusal in self.attempt(reader, batch).items():
             if refusal is None:
@@ -140,7 +140,7 @@ class Decoder:
         self._settings = settings
         self._json = JsonRecogniser(settings.formats)
         self._protobuf = [ProtobufReader(declared) for declared in settings.formats if declared.protobuf]
-        self._proven: Reader | None = None
+        self._proven: RecordReader | None = None
         """The guess that read nearly all of the last batch."""
         self._unpacker = Unpacker(settings.all_formats)
 
@@ -161,7 +161,7 @@ class Decoder:
         if likeliest := self._proven or self._likeliest(batch.values):
             batch = batch.take(list(tally.attempt(likeliest, batch)))
         self._proven = likeliest if len(batch) * _SAMPLES < offered else None
-        groups: defaultdict[Reader | None, list[int]] = defaultdict(list)
+        groups: defaultdict[RecordReader | None, list[int]] = defaultdict(list)
         for row, value in enumerate(batch.values):
             groups[self._json.reader_for(value)].append(row)
         others = groups.pop(None, [])
@@ -176,7 +176,7 @@ class Decoder:
                 binary = [binary[row] for row in tally.attempt(reader, batch.take(binary))]
         return batch.take(sorted([*text, *binary]))
 
-    def _likeliest(self, values: Sequence[bytes]) -> Reader | None:
+    def _likeliest(self, values: Sequence[bytes]) -> RecordReader | None:
         """A guess that saves recognising each value. A reader takes only what would be routed to it."""
         samples = values[:: len(values) // _SAMPLES + 1]
         if 2 * sum(map(is_binary, samples)) > len(samples):
@@ -246,7 +246,7 @@ class Decoder:
         return Decoder(replace(self._settings, format="auto"), Notices.silent())
 
 
-def _explained(fault: Refusal, reader: Reader, value: bytes) -> Refusal:
+def _explained(fault: Refusal, reader: RecordReader, value: bytes) -> Refusal:
     """A fault with its remedy."""
     if fault.reason == "missing_field" and (advice := reader.format.advice):
         fault = Refusal(fault.reason, f"{fault.detail}: {advice}")

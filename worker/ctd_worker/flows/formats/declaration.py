@@ -33,6 +33,7 @@ USER_FORMAT = "mapping"
 _UNITS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _FILES = ("native", "collectors", "sensors", "elastic", "generic")
 """In order of precedence."""
+_OPTIONAL_ROLES = ("duration", "proto", "sport", "dport", "tcp_flags", "reverse_tcp_flags")
 _MAX_FIELD_NUMBER = 2047
 
 Mark = tuple[str, ...]
@@ -81,6 +82,11 @@ class Format:
     @property
     def address_fields(self) -> tuple[str, ...]:
         return self.roles["src"] + self.roles["dst"]
+
+    @property
+    def vital_fields(self) -> tuple[str, ...]:
+        """Those that cost the whole record if they are unreadable."""
+        return tuple(field for role in ROLES if role not in _OPTIONAL_ROLES for field in self.roles[role])
 
     @property
     def is_users(self) -> bool:

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
 from ctd_worker.flows.rejects import quote
 
@@ -36,7 +37,12 @@ _HINTS = {
 
 
 def likely_role(name: str) -> str | None:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name[-_LONGEST_NAME:])
+    return _likely_role(name[-_LONGEST_NAME:])
+
+
+@lru_cache(1024)
+def _likely_role(name: str) -> str | None:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
     words = " ".join(re.findall(r"[a-z\d]+", spaced.lower()))
     return next((role for role, hint in _HINTS.items() if hint.search(words)), None)
 

@@ -21,6 +21,8 @@ _ENVELOPE_KEYS = ("value", "payload", "message", "log", "_source", "_raw", "resu
 _FIRST_FIELD = re.compile(rb"[\x80-\xff]*[\x0b-\x7f]\x08|[\x80-\xff]+[\x01-\x7f]\x08")
 _JOINED_ENVELOPES = re.compile(rb'"\}\{"message":')
 """As Amazon's Firehose writes them."""
+_NOT_A_NUMBER = re.compile(rb'"([\w.@:-]{1,80})" ?: ?(NaN|-?Infinity)\b')
+"""Python writes these, although JSON has no such words."""
 _KEYS = msgspec.json.Decoder(dict[str, msgspec.Raw])
 _LINES_TO_TRY = 8
 _SMALLEST_RECORD = 16
@@ -34,6 +36,8 @@ class Unpacker:
         names = {mark[-1] for each in formats if not each.protobuf for mark in each.marks}
         marks = {re.escape(key.encode()) for name in names for key in (name, name.partition(".")[0])}
         self._mark = re.compile(rb'"(?:%b)\\*"\s*:' % b"|".join(sorted(marks)))
+        vital = {field.rpartition(".")[2] for each in formats for field in each.vital_fields}
+        self._vital = {key.encode() for key in vital}
 
     def unpack(self, value: bytes) -> list[bytes] | None:
         """What the value holds, cut off just past the limit on records; None if it is no container."""
@@ -58,12 +62,19 @@ class Unpacker:
             return [inner]
         if not self._shows_records(value):
             return None
+        if (mended := _NOT_A_NUMBER.sub(self._quote_if_optional, value)) != value:
+            return [mended]
         if b"\n" in value.strip() and not is_document(value):
             return value.splitlines()
         if value.lstrip()[:1] not in (b"{", b"["):
             return [value.strip()]
         objects = [piece for _, piece in islice(split_objects([value]), limits.MAX_RECORDS_PER_VALUE + 1)]
         return objects if len(objects) > 1 or is_document(value) else None
+
+    def _quote_if_optional(self, found: re.Match[bytes]) -> bytes:
+        """As text, the value costs only its own cell."""
+        key, value = found.groups()
+        return found[0] if key.rpartition(b".")[2] in self._vital else b'"%b": "%b"' % (key, value)
 
     def _contents(self, value: bytes) -> bytes | None:
         """The record inside an envelope, or under an object's only key, as in Zeek's {"conn": {...}}."""

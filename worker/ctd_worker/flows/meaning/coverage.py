@@ -42,11 +42,15 @@ def warn_of_unread(
     fields: Fields, settings: InputSettings, names_of: Callable[[int], Mapping[str, str | None]]
 ) -> None:
     """Look at the batch's first record, and at the first that lacks each needed role."""
-    if (fields.format.name, "unread") in fields.notices:
-        return
     suspects = [fields.wanted, *(fields.wanted & fields.gaps(role) for role in _NEEDED)]
     for row in sorted({int(np.argmax(rows)) for rows in suspects if rows.any()}):
-        if text := _complaint(fields, settings, names_of(row), row):
+        names = names_of(row)
+        for role, meaning in (("packets", "an assumed packet count"), ("bytes", "no bytes")):
+            blank = [name for name, field in names.items() if field in fields.format.roles[role]]
+            if blank and fields.gaps(role)[row]:
+                fields.warn(f"blank {role}", f"records whose {quote(blank[0])} is blank count with {meaning}")
+        said = (fields.format.name, "unread") in fields.notices
+        if not said and (text := _complaint(fields, settings, names, row)):
             fields.warn("unread", f"{text}. If one of them belongs to a role, name it in a [mapping] table")
 
 

@@ -128,7 +128,8 @@ def label(cell: Any) -> str:
     if isinstance(cell, tuple):
         cell = cell[0] if cell else None
     if isinstance(cell, str):
-        return "" if (text := cell.strip()) in BLANKS else text
+        text = cell.strip()
+        return "" if text in BLANKS else text.lower() if text.lower() in ("true", "false") else text
     if isinstance(cell, bool):
         return str(cell).lower()
     return f"{cell + 0.0:.17g}" if isinstance(cell, int | float) and not math.isnan(cell) else ""

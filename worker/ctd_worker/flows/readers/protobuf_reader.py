@@ -18,6 +18,7 @@ Positions = NDArray[np.int64]
 _VARINT, _FIXED64, _DELIMITED, _FIXED32 = 0, 1, 2, 5
 _FIXED_WIDTHS = np.array([{_FIXED64: 8, _FIXED32: 4}.get(wire, 0) for wire in range(8)], np.uint8)
 _PAYLOAD_BITS = np.array([0x7F7F7F7F7F7F7F7F & (1 << 8 * width) - 1 for width in range(18)], np.uint64)
+_SHORT_PAYLOAD_BITS = _PAYLOAD_BITS.astype(np.uint32)
 _PADDING = bytes(64)
 
 
@@ -39,11 +40,17 @@ class ProtobufReader:
         if (again := prefixed & ~fits).any():
             found[:, again], fits[again] = self._walk(wire, wire.starts[again], wire.ends[again])
 
+        if not fits.all():
+            found = found[:, fits]
+
         def column(field: str) -> Column | None:
-            at = found[self._slots[field]][fits]
+            at = found[self._slots[field]]
             if field in self._delimited:
                 return wire.addresses(at)
-            return np.where(at > 0, wire.varints(at), ABSENT) if at.any() else None
+            given = np.count_nonzero(at)
+            if given == len(at):
+                return wire.varints(at).astype(np.float64)
+            return np.where(at > 0, wire.varints(at), ABSENT) if given else None
 
         return Reading(column, dict.fromkeys(np.flatnonzero(~fits).tolist(), self._refusal))
 
@@ -52,7 +59,7 @@ class ProtobufReader:
         return {}
 
     @cached_property
-    def _slot_by_tag(self) -> NDArray[np.int64]:
+    def _slot_by_tag(self) -> NDArray[np.uint16]:
         """Indexed by a field's first two bytes, which hold the whole tag of every number up to 2047."""
         first, second = np.arange(1 << 16) & 255, np.arange(1 << 16) >> 8
         tag = np.where(first < 128, first, first & 127 | second << 7)
@@ -63,7 +70,7 @@ class ProtobufReader:
             expected = _DELIMITED if field in self._delimited else _VARINT
             table[number == int(field)] = self._invalid
             table[tag == int(field) << 3 | expected] = slot
-        return table
+        return table.astype(np.uint16)
 
     def _walk(self, wire: "_Wire", starts: Positions, ends: Positions) -> tuple[Positions, Mask]:
         """Where each wanted field's value lies (0 if absent), by slot and message; and which messages fit."""
@@ -72,21 +79,25 @@ class ProtobufReader:
         complete = np.zeros(count, bool)
         rows = np.flatnonzero(starts < ends)
         cursor, stop = starts[rows], ends[rows]
+        places, following = found.ravel(), wire.octets[1:]
         for _ in range(limits.MAX_PROTOBUF_FIELDS):
             if not len(rows):
                 break
             tag = wire.octets.take(cursor)
-            slot = self._slot_by_tag.take(tag + wire.octets[1:].take(cursor) * np.uint16(256))
+            slot = self._slot_by_tag.take(tag + following.take(cursor) * np.uint16(256))
             value = cursor + wire.widths.take(cursor)
-            found.ravel()[slot * count + rows] = value
+            places[slot.astype(np.int64) * count + rows] = value
             cursor = value + wire.widths.take(value)
-            if len(other := np.flatnonzero(tag & 7 != _VARINT)):
-                fixed = _FIXED_WIDTHS.take(tag[other] & 7)
-                at = value[other]
-                cursor[other] = np.where(fixed, at + fixed, cursor[other] + wire.lengths(at))
-            if not (going := (cursor < stop) & (slot != self._invalid)).all():
+            if len(other := (tag & 7).astype(bool).nonzero()[0]):
+                at = value.take(other)
+                fixed = _FIXED_WIDTHS.take(tag.take(other) & 7)
+                after = cursor.take(other) + wire.lengths(at)
+                cursor[other] = np.where(fixed, at + fixed, after) if fixed.any() else after
+            going = (cursor < stop) & (slot != self._invalid)
+            if np.count_nonzero(going) < len(rows):
                 complete[rows[cursor == stop]] = True
-                rows, cursor, stop = rows[going], cursor[going], stop[going]
+                kept = going.nonzero()[0]
+                rows, cursor, stop = rows.take(kept), cursor.take(kept), stop.take(kept)
         return found, complete & (found[self._invalid] == 0) & self._is_record(wire, found)
 
     def _is_record(self, wire: "_Wire", found: Positions) -> Mask:
@@ -120,12 +131,19 @@ class _Wire:
 
     def varints(self, at: Positions) -> NDArray[np.uint64]:
         widths = self.widths.take(at)
+        widest = widths.max(initial=0)
+        if widest <= 4:
+            short = self._unaligned("<u4")[at] & _SHORT_PAYLOAD_BITS.take(widths)
+            if widest > 1:
+                short = short & 0x007F007F | (short & 0x7F007F00) >> 1
+                short = short & 0x00003FFF | (short & 0x3FFF0000) >> 2
+            return short.astype(np.uint64)
         bits = self._unaligned("<u8")[at] & _PAYLOAD_BITS.take(widths)
         bits = bits & 0x007F007F007F007F | (bits & 0x7F007F007F007F00) >> 1
         bits = bits & 0x00003FFF00003FFF | (bits & 0x3FFF00003FFF0000) >> 2
         bits = bits & 0x000000000FFFFFFF | (bits & 0x0FFFFFFF00000000) >> 4
-        if (long := widths > 8).any():
-            bits |= (self.octets.take(at + 8) * long).astype(np.uint64) << 56
+        if widest > 8:
+            bits |= (self.octets[8:].take(at) * (widths > 8)).astype(np.uint64) << 56
         return np.asarray(bits, np.uint64)
 
     def lengths(self, at: Positions) -> Positions:

@@ -15,7 +15,7 @@ class Reading(NamedTuple):
     """The other values by ascending index, with None for one that is sound but no record."""
 
 
-class Reader(Protocol):
+class RecordReader(Protocol):
     """Reads values of one format and encoding. No value affects how another is read."""
 
     format: Format

@@ -16,6 +16,8 @@ DELIMITERS = ",;\t| "
 _ZEEK_HEADER = "#fields\t"
 _ROUNDED = re.compile(r"^\d(\.\d{0,8})?E\+(09|1\d)$")
 """An epoch that has lost its seconds. The remark that it gets makes it unreadable, and shows why."""
+_THOUSANDS = re.compile(r"^ *[1-9]\d{0,2}\.\d{3} *$")
+"""A count or a port in a spreadsheet that writes decimal commas. Its remark makes it unreadable too."""
 _DATA = re.compile(rb"""["']\s*+:|\d\.\d++\.\d++\.\d""")
 """A key or an address: what tells a damaged record from a header, when both have the words src and dst."""
 _MAX_HEADER_BYTES = 1 << 14
@@ -103,6 +105,8 @@ class TableReader:
                     texts = [text.replace(",", ".") for text in texts]
                 if "E+" in joined:
                     texts = [_ROUNDED.sub(r"\g<0> (rounded by a spreadsheet)", text) for text in texts]
+            elif delimiter in ";\t" and field not in self.format.address_fields and "." in "".join(texts):
+                texts = [_THOUSANDS.sub(r"\g<0> (a point between thousands?)", text) for text in texts]
             return texts
 
         return Reading(column, unread)
