@@ -2,17 +2,19 @@
 
 import math
 
+import msgspec
 import numpy as np
 import pytest
 
 from ctd_worker.detect.detector import make_detector
-from ctd_worker.detect.settings import Ceiling, DetectorSettings
+from ctd_worker.detect.settings import DetectorSettings, RateLimit
 from tests.support.traffic import (
     NTP,
     OTHER,
     SERVER,
     SYN,
     Traffic,
+    assert_named,
     block,
     feed,
     named,
@@ -45,7 +47,8 @@ def three_attacks():
         ({"protect": ("0.0.0.0/0",), "ignore": (SERVER,), "min_sources": 20}, [OTHER]),
         ({"trust": ("100.64.0.0/23",)}, [SERVER]),
         ({"trust": (SERVER,), "ignore": ("100.64.0.0/10",)}, [SERVER, OTHER]),
-        ({"warmup": 80}, []),
+        ({"warmup": 80}, [SERVER, OTHER]),
+        ({"warmup": 80, "min_sources": 200}, [SERVER]),
     ],
     ids=str,
 )
@@ -82,17 +85,34 @@ def test_a_ceiling_fires_for_one_source_during_warm_up(limit):
     traffic.send(source, "192.0.2.11", 0, 20, packets=4950)
     traffic.send(source, "192.0.2.200", 0, 20, packets=50_000)
     traffic.send(source, OTHER, 0, 20, packets=50_000)
-    ceilings = (Ceiling("192.0.2.128/25", pps=1e6), Ceiling("192.0.2.0/24", **limit))
+    ceilings = (RateLimit("192.0.2.128/25", 1e6, 1e9), RateLimit("192.0.2.0/24", **limit))
     [start] = starts(traffic.events(ceilings=ceilings))
     assert (start.victim, start.rule, seconds(start.time)) == (SERVER, "ceiling", 5)
     assert set(start.attackers) == names(source)
+
+
+def test_a_narrower_ceiling_in_bits_leaves_a_wider_one_in_packets_on():
+    traffic = Traffic()
+    traffic.send(traffic.pool(1), SERVER, 0, 10, packets=10_000)
+    [start] = starts(traffic.events(ceilings=(RateLimit("0.0.0.0/0", pps=1000), RateLimit(SERVER, bps=1e9))))
+    assert msgspec.structs.astuple(start.excess) == ("all traffic", "packets_per_second", 2000, 1000)
+
+
+def test_trusting_a_servers_clients_does_not_hide_a_flood_that_it_answers():
+    traffic = Traffic()
+    traffic.reverse(traffic.send(block("100.64.0.0", 1000), SERVER, 0, 140, dport=53))
+    bots = traffic.pool(3000)
+    traffic.reverse(traffic.send(bots, SERVER, 100, 140, dport=53))
+    events = traffic.events(trust=("100.64.0.0/16",))
+    assert victims(events) == [SERVER]
+    assert_named(events, bots)
 
 
 def test_a_regular_client_that_breaks_a_ceiling_is_named_alone():
     traffic = Traffic()
     culprit = traffic.serve(150)[:1]
     traffic.send(culprit, SERVER, 120, 150, **(SYN | {"packets": 100_000}))
-    assert named(traffic.events(ceilings=(Ceiling(SERVER, pps=5000),))) == names(culprit)
+    assert named(traffic.events(ceilings=(RateLimit(SERVER, pps=5000),))) == names(culprit)
 
 
 @pytest.mark.parametrize(("pps", "expected"), [(990, [SERVER]), (1010, [])])
@@ -106,7 +126,7 @@ def test_ceilings_hold_long_flows_to_their_true_rate(export, pps, expected):
         for minute in range(0, 240, 60):
             times = minute + (1.0 if export == "together" else np.arange(120) / 2)
             traffic.add(times, sources, SERVER, duration=60, packets=500)
-    assert victims(traffic.events(ceilings=(Ceiling(SERVER, pps=pps),), warmup=1000)) == expected
+    assert victims(traffic.events(ceilings=(RateLimit(SERVER, pps=pps),), warmup=1000)) == expected
 
 
 @pytest.mark.parametrize(
@@ -118,7 +138,10 @@ def test_ceilings_hold_long_flows_to_their_true_rate(export, pps, expected):
         ({"max_attackers": 10**6}, "max_attackers must be between 0 and 20,000"),
         ({"detector": "magic"}, "residual or paper"),
         ({"protect": ("10.0.0.0/33",)}, "protect: '10.0.0.0/33' is not"),
-        ({"detector": "paper", "ceilings": (Ceiling(SERVER, pps=1),)}, "ceilings need the residual detector"),
+        (
+            {"detector": "paper", "ceilings": (RateLimit(SERVER, pps=1),)},
+            "ceilings need the residual detector",
+        ),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -129,5 +152,5 @@ def test_bad_settings_are_named(options, message):
 
 @pytest.mark.parametrize("limits", [{}, {"pps": 0}, {"bps": math.inf}])
 def test_a_ceiling_needs_a_real_limit(limits):
-    with pytest.raises(ValueError, match="ceiling for"):
-        Ceiling(SERVER, **limits)
+    with pytest.raises(ValueError, match="rate for"):
+        RateLimit(SERVER, **limits)

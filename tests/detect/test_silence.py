@@ -1,5 +1,7 @@
 """Traffic that is unusual but no attack."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -45,7 +47,7 @@ def test_backups():
     traffic = Traffic()
     traffic.serve(200)
     traffic.send(traffic.pool(40), OTHER, 100, 200, **(WEB | {"dport": 873, "packets": 50_000, "size": 1500}))
-    traffic.send(traffic.pool(2), SERVER, 100, 200, packets=500_000, size=1400)
+    traffic.reverse(traffic.send(traffic.pool(2), SERVER, 100, 200, packets=500_000, size=1400))
     assert not traffic.events()
 
 
@@ -54,7 +56,7 @@ def test_long_flows_exported_at_once(duration, count):
     traffic = Traffic()
     traffic.serve(100)
     traffic.add(3000, traffic.pool(count), OTHER, duration=duration, packets=60 * duration, size=300, proto=6)
-    traffic.add(3005, traffic.pool(count), SERVER, duration=duration, packets=duration)
+    traffic.add(3005, traffic.pool(count), SERVER, duration=duration, packets=duration / 30)
     assert not traffic.events()
 
 
@@ -72,7 +74,7 @@ def test_a_known_crowd_that_returns_and_then_moves():
     traffic.serve(560)
     fleet = traffic.pool(900)
     for start, server in ((20, OTHER), (200, OTHER), (380, "203.0.113.9"), (540, "203.0.113.9")):
-        traffic.send(fleet, server, start, start + 20, 450, **WEB)
+        traffic.send(fleet, server, start, start + 20, 450, dport=5684)
     assert not traffic.events()
     assert victims(traffic.events(max_fibers=0)) == ["203.0.113.9"]
 
@@ -85,24 +87,36 @@ def test_a_failover_of_clients_who_are_seldom_active_together():
     assert not traffic.events()
 
 
-def test_the_same_clients_turning_on_another_host_are_no_failover():
+def test_a_crowd_that_returns_for_a_moment_every_few_minutes_is_learned():
     traffic = Traffic()
-    clients = traffic.pool(4000)
-    traffic.send(clients, SERVER, 0, 170, 400, **WEB)
-    traffic.send(clients, OTHER, 150, 170, 400, **WEB)
+    traffic.serve(900)
+    clients = traffic.pool(270)
+    for number, start in enumerate(range(100, 900, 150)):
+        traffic.send(clients[: 140 + 25 * number], OTHER, start, start + 5, proto=6, dport=445, size=46)
+    assert not traffic.events(sensitivity=2)
+
+
+def test_answers_to_the_public_address_of_a_nat_are_no_reflection():
+    traffic = Traffic()
+    traffic.serve(200)
+    answers = traffic.send(None, OTHER, 100, 200, 400, **DNS)
     assert victims(traffic.events()) == [OTHER]
+    traffic.reverse(replace(answers, dst=block("10.0.0.7").repeat(len(answers), axis=0)))
+    assert not traffic.events()
 
 
 def test_a_crowd_whose_fibers_were_evicted_is_no_news():
     traffic = Traffic()
     for server in (SERVER, OTHER, "203.0.113.9"):
-        traffic.serve(400, server, clients=500, each_step=450)
+        traffic.serve(400, server, clients=500, each_step=450, proto=17, packets=1)
     assert not traffic.events(max_fibers=2)
 
 
 def test_daily_growth_and_fall():
     traffic = Traffic(step=180.0)
-    traffic.send(None, SERVER, 0, 86_400, lambda time: 550 - 500 * np.cos(time * 2 * np.pi / 86_400), **WEB)
+    traffic.send(
+        None, SERVER, 0, 86_400, lambda time: 550 - 500 * np.cos(time * 2 * np.pi / 86_400), dport=53
+    )
     assert not traffic.events()
 
 
@@ -115,9 +129,9 @@ def test_a_cold_start_on_a_busy_network():
 
 def test_traffic_resumes_with_a_backlog_after_an_outage_and_attacks_are_still_seen():
     traffic = Traffic()
-    traffic.send(None, SERVER, 0, 100, 300, **WEB)
-    traffic.send(None, SERVER, 7200, 7205, 6000, **WEB)
-    traffic.send(None, SERVER, 7205, 7300, 300, **WEB)
+    traffic.send(None, SERVER, 0, 100, 300, dport=53)
+    traffic.send(None, SERVER, 7200, 7205, 6000, dport=53)
+    traffic.send(None, SERVER, 7205, 7300, 300, dport=53)
     traffic.send(None, OTHER, 7200, 7220, 500, **SYN)
     traffic.send(None, SERVER, 7280, 7300, 1500, **SYN)
     assert victims(traffic.events()) == [OTHER, SERVER]
@@ -161,7 +175,7 @@ def test_one_step_of_moderate_excess_is_not_announced():
 
 @pytest.mark.parametrize(
     ("fields", "step", "hours"),
-    [(WEB, 300.0, 1), ({"dport": 4000, "packets": 10}, 1200.0, 24)],
+    [({"sport": 5000, "dport": 4000, "packets": 10}, 300.0, 1), ({"dport": 4000}, 1200.0, 24)],
     ids=["like clients", "doubtful"],
 )
 def test_lasting_growth_becomes_normal_and_an_attack_on_top_is_seen(fields, step, hours):

@@ -6,9 +6,10 @@ import msgspec
 import numpy as np
 import pytest
 
-from ctd_worker.detect import baselines, incidents, regulars
 from ctd_worker.detect.detector import make_detector
-from ctd_worker.detect.settings import Ceiling, DetectorSettings
+from ctd_worker.detect.incidents import tracker
+from ctd_worker.detect.model import clients, usual_rates, usual_sources
+from ctd_worker.detect.settings import DetectorSettings, RateLimit
 from ctd_worker.kafka.codec import decode_state, encode_state
 from tests.support.traffic import (
     NTP,
@@ -52,7 +53,10 @@ def under_attack():
 
 @pytest.mark.parametrize(
     "settings",
-    [DetectorSettings(max_fibers=6, ceilings=(Ceiling(THIRD, pps=300),)), DetectorSettings(detector="paper")],
+    [
+        DetectorSettings(max_fibers=6, ceilings=(RateLimit(THIRD, pps=300),)),
+        DetectorSettings(detector="paper"),
+    ],
     ids=["residual", "paper"],
 )
 def test_restoring_at_every_step_changes_nothing(eventful, settings):
@@ -80,7 +84,7 @@ def test_a_snapshot_is_not_changed_by_later_steps(eventful):
     "changes",
     [
         {"sensitivity": 1.2, "min_sources": 70, "seed": 5, "max_attackers": 3, "max_pairs": 5000},
-        {"max_fibers": 2, "warmup": 20, "ignore": (OTHER,), "ceilings": (Ceiling(THIRD, pps=1e6),)},
+        {"max_fibers": 2, "warmup": 20, "ignore": (OTHER,), "ceilings": (RateLimit(THIRD, pps=1e6),)},
         {"max_fibers": 0},
     ],
     ids=["thresholds", "scope", "empty R"],
@@ -118,7 +122,7 @@ def test_an_incident_that_runs_out_in_a_gap_ends_when_it_ran_out(under_attack):
 def test_empty_slabs_are_steps_like_any_other(under_attack, kind):
     slabs = under_attack[1]
     detector = make_detector(
-        DetectorSettings(detector=kind, ceilings=(Ceiling(OTHER, pps=1),) * (kind != "paper"))
+        DetectorSettings(detector=kind, ceilings=(RateLimit(OTHER, pps=1),) * (kind != "paper"))
     )
     empty = [
         replace(slabs[0], step=slabs[0].step + step, records=0, rows=slabs[0].rows[:0]) for step in range(60)
@@ -154,7 +158,7 @@ def test_a_clock_reset_ends_incidents_and_keeps_what_was_learned(under_attack):
 
 
 def test_open_incidents_are_bounded_and_a_large_attack_displaces_a_small_one(monkeypatch):
-    monkeypatch.setattr(incidents, "MAX_INCIDENTS", 5)
+    monkeypatch.setattr(tracker, "MAX_INCIDENTS", 5)
     traffic = Traffic()
     traffic.send(None, traffic.pool(20), 0, 20, 8000, **SYN)
     traffic.send(None, SERVER, 15, 20, 5000, **SYN)
@@ -168,9 +172,10 @@ def test_open_incidents_are_bounded_and_a_large_attack_displaces_a_small_one(mon
 
 @pytest.mark.parametrize("kind", ["residual", "paper"])
 def test_the_state_stays_bounded_under_ever_changing_addresses(monkeypatch, kind):
-    monkeypatch.setattr(baselines, "MAX_TARGETS", 400)
-    monkeypatch.setattr(regulars, "MAX_PAIRS", 2000)
-    monkeypatch.setattr(regulars, "_MOST_A_STEP", 500)
+    monkeypatch.setattr(usual_sources, "MAX_TARGETS", 400)
+    monkeypatch.setattr(usual_rates, "MAX_CELLS", 400)
+    monkeypatch.setattr(clients, "MAX_PAIRS", 2000)
+    monkeypatch.setattr(clients, "MOST_A_STEP", 500)
     traffic = Traffic()
     for start in range(0, 750, 5):
         traffic.send(None, traffic.pool(50), start, start + 5, 150, duration=20, **WEB)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from ctd_worker.kafka.codec import decode_state, encode_state
 from ctd_worker.steps.keys import address_keys, group
-from ctd_worker.steps.rows import counts, unpack_service, unpack_timing
+from ctd_worker.steps.rows import counts, unpack_kinds, unpack_service, unpack_spans, unpack_timing
 from ctd_worker.steps.slab import Slab, estimate_totals, merge, shard, split_steps
 from tests.support.traffic import EPOCH, OTHER, SERVER, Traffic, block
 
@@ -55,21 +55,18 @@ def test_records_go_to_the_step_in_which_they_end():
     assert split_steps(flows.take(slice(0)), 5.0) == []
 
 
-def test_a_pair_adds_up_its_flows_and_is_described_by_the_fastest():
+def test_a_pair_has_a_row_for_each_kind_which_is_described_by_its_fastest_flow():
     traffic = Traffic()
     source = traffic.pool(1)
-    traffic.add(1, source, SERVER, packets=600, duration=300, proto=6, sport=1, dport=2)
-    traffic.add(2, source, SERVER, packets=240, duration=60, proto=17, sport=53, dport=9, sampling_rate=10)
+    traffic.add(1, source, SERVER, packets=600, size=300, duration=300, sport=53, dport=7000)
+    traffic.add(2, source, SERVER, packets=240, size=500, duration=60, sport=53, dport=9, sampling_rate=10)
+    traffic.add(3, source, SERVER, proto=6, dport=443, tcp_flags=2, size=60, sampling_rate=10)
     slab = merged(traffic.flows())
-    assert counts(slab.rows).tolist() == [[3000, 300_000, 210, 21_000]]
-    assert [column[0] for column in (*unpack_service(slab.rows), *unpack_timing(slab.rows))] == [
-        17,
-        53,
-        9,
-        0,
-        12,
-        10,
-    ]
+    rows = slab.rows[unpack_kinds(slab.rows).argsort()]
+    assert counts(rows).tolist() == [[10, 600, 10, 600, 10], [3000, 1_380_000, 210, 103_000, 0]]
+    assert [column[1] for column in (*unpack_service(rows), *unpack_timing(rows))] == [17, 53, 9, 0, 12, 10]
+    assert unpack_spans(rows)[:, :, 1].tolist() == [[53, 53], [9, 7000], [300, 500]]
+    assert estimate_totals(slab)[0].tolist() == [1]
 
 
 def test_shedding_keeps_totals_small_destinations_and_an_estimate_of_sources():

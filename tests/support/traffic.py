@@ -10,6 +10,7 @@ from ctd_worker.detect.networks import Network
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.flows.addresses import format_addresses
 from ctd_worker.flows.records import Flows
+from ctd_worker.kafka.codec import decode_state, encode_state
 from ctd_worker.steps.slab import merge, split_steps
 
 EPOCH = 1_700_000_400
@@ -22,10 +23,10 @@ DNS = {"proto": 17, "sport": 53, "packets": 2, "size": 1400}
 BARE = {"proto": 0, "sport": 0, "dport": 0, "size": 0}
 
 
-def block(network, count=None):
+def block(network, count=1):
     """The first `count` addresses of a network, or the one of a host."""
-    first = Network.parse(network).address.repeat(count or 1, axis=0)
-    first[:, 1] += np.arange(count or 1, dtype=np.uint64)
+    first = Network.parse(network).address.repeat(count, axis=0)
+    first[:, 1] += np.arange(count, dtype=np.uint64)
     return first
 
 
@@ -92,9 +93,10 @@ class Traffic:
         self.parts.append(flows)
         return flows
 
-    def reverse(self, flows, **changes):
-        """The other direction of each flow, with some columns set to one value."""
+    def reverse(self, flows, *, mirror=False, **changes):
+        """The other direction of each flow, with some columns set to a value. A `mirror` keeps the bytes."""
         back = replace(flows, src=flows.dst, dst=flows.src, sport=flows.dport, dport=flows.sport)
+        back = back if mirror else replace(back, bytes=flows.packets * 72)
         changed = {name: np.full_like(getattr(flows, name), value) for name, value in changes.items()}
         self.parts.append(replace(back, **changed))
 
@@ -131,6 +133,16 @@ def victims(events):
 
 def named(events):
     return {attacker for event in events for attacker in event.attackers}
+
+
+def assert_named(events, attackers):
+    """Nobody else is named, and nearly all of them are, or as many as an event lists."""
+    assert named(events) <= names(attackers)
+    assert len(named(events)) >= 0.95 * min(len(names(attackers)), 1000)
+
+
+def restored(state):
+    return decode_state(encode_state(state))
 
 
 def seconds(text):

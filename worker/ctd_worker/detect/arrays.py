@@ -5,37 +5,29 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ctd_worker.steps.keys import Indices
+from ctd_worker.steps.keys import Indices, Keys
 
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
-State = dict[str, Any]
 
 
 def sum_by(groups: Indices, values: NDArray[Any], count: int) -> Floats:
-    """The sum of `values` in each of `count` groups."""
+    """The sum of `values` in each of `count` groups. Shape (m, n) gives (m, count)."""
+    if values.ndim == 2:
+        return np.array([np.bincount(groups, line, count) for line in values], np.float64)
     return np.bincount(groups, values, count).astype(np.float64, copy=False)
 
 
-def sum_columns_by(groups: Indices, values: NDArray[Any], count: int) -> Floats:
-    """As `sum_by` for each column: shape (n, m) to (count, m)."""
-    return np.array([sum_by(groups, column, count) for column in values.T]).T
-
-
-def insert(places: Indices, *columns: tuple[NDArray[Any], NDArray[Any]]) -> list[NDArray[Any]]:
-    """`numpy.insert` at the same ascending places, for several pairs of a column and its new values."""
-    new = places + np.arange(len(places))
-    old = np.ones(len(columns[0][0]) + len(places), bool)
-    old[new] = False
-    results = [np.empty(len(old), column.dtype) for column, _ in columns]
-    for result, (column, values) in zip(results, columns, strict=True):
-        result[old], result[new] = column, values
-    return results
-
-
-def ratio(numerator: Floats, denominator: Floats) -> Floats:
-    """The quotient of non-negative arrays, with 0 / 0 as 0."""
+def ratio(numerator: Any, denominator: Any) -> Any:
+    """The quotient of non-negative numbers, with 0 / 0 as 0."""
     return numerator / np.maximum(denominator, 1e-12)
+
+
+def spans(starts: Indices, ends: Indices) -> Indices:
+    """The positions from each start up to its end, one run after another."""
+    sizes = ends - starts
+    positions: Indices = (ends - sizes.cumsum()).repeat(sizes) + np.arange(sizes.sum())
+    return positions
 
 
 def largest(values: NDArray[Any], count: int) -> Indices:
@@ -46,3 +38,8 @@ def largest(values: NDArray[Any], count: int) -> Indices:
     chosen = values > bar
     chosen[(values == bar).nonzero()[0][: count - np.count_nonzero(chosen)]] = True
     return np.flatnonzero(chosen)
+
+
+def as_rows(keys: Keys) -> NDArray[np.int64]:
+    """Keys as the non-negative row numbers and labels of a fiber."""
+    return (keys >> 1).view(np.int64)

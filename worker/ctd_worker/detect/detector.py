@@ -3,11 +3,13 @@
 from typing import Protocol
 
 from ctd_worker.detect.events import Event
-from ctd_worker.detect.paper import PaperDetector
-from ctd_worker.detect.residual import ResidualDetector
+from ctd_worker.detect.migration import migrate
+from ctd_worker.detect.paper import PaperDetector, StoredPaper
+from ctd_worker.detect.residual import ResidualDetector, StoredResidual
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.detect.status import Clock, Status, View
 from ctd_worker.steps.slab import Slab
+from ctd_worker.stored import read_part, version_of
 
 
 class Detector(Protocol):
@@ -32,5 +34,12 @@ class Detector(Protocol):
 
 def make_detector(settings: DetectorSettings, state: object = None, clock: Clock = float) -> Detector:
     """A new detector, or one that takes over `state`, which must have the same `step` and `detector`."""
-    kind = PaperDetector if settings.detector == "paper" else ResidualDetector
-    return kind(settings, state)  # type: ignore[arg-type]
+    if isinstance(state, dict) and version_of(state) == 1:
+        state = migrate(state, settings)
+    if settings.detector == "paper":
+        return PaperDetector(
+            settings, None if state is None else read_part(StoredPaper, state, "detector"), clock
+        )
+    return ResidualDetector(
+        settings, None if state is None else read_part(StoredResidual, state, "detector"), clock
+    )

@@ -85,7 +85,7 @@ class Excess(Struct, frozen=True):
     """The measurement that raised the alarm, and the limit that it passed."""
 
     traffic: Annotated[str, Meta(description="What was measured, such as `UDP from port 53`.")]
-    unit: Literal["packets_per_second", "bits_per_second", "sources"]
+    unit: Literal["packets_per_second", "bits_per_second", "connections_per_second", "sources"]
     measured: float
     limit: float
 

@@ -6,7 +6,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ctd_worker.detect.arrays import Mask
+from ctd_worker.detect.arrays import Floats, Mask
+from ctd_worker.detect.settings import DetectorSettings, RateLimit
 from ctd_worker.flows.addresses import IPV4_MAPPED, format_addresses
 from ctd_worker.flows.records import Addresses
 from ctd_worker.steps.keys import IPV4_PREFIX, IPV6_PREFIX, Indices, address_keys, find
@@ -48,19 +49,28 @@ class Network(NamedTuple):
         return self.first >> 32 == IPV4_MAPPED >> 32
 
     @property
+    def size(self) -> int:
+        return 1 << _BITS - self.length
+
+    @property
     def address(self) -> Addresses:
         """The first address, shape (1, 2)."""
         return _halves(self.first)
 
     def __str__(self) -> str:
-        text = format_addresses(self.address)[0]
-        return text if self.is_host else f"{text}/{self.length - _IPV4_OFFSET * self.is_ipv4}"
+        return format_addresses(self.address)[0] if self.is_host else self.as_prefix()
 
     def widened(self, length: int) -> "Network":
         return Network(self.first & _netmask(length), length)
 
-    def covers(self, other: "Network") -> bool:
-        return other.length >= self.length and other.widened(self.length) == self
+    def as_prefix(self) -> str:
+        """With its length, even if it is a host."""
+        return f"{format_addresses(self.address)[0]}/{self.length - _IPV4_OFFSET * self.is_ipv4}"
+
+    def divided(self, bits: int) -> list["Network"]:
+        return [
+            Network(self.first + part * (self.size >> bits), self.length + bits) for part in range(1 << bits)
+        ]
 
     def contains(self, addresses: Addresses) -> Mask:
         same = addresses & _halves(_netmask(self.length)) == self.address
@@ -92,10 +102,48 @@ class NetworkTable:
         return matches
 
 
-def collapse(networks: Iterable[Network]) -> list[Network]:
-    """Join neighbouring networks wherever they fill a wider one."""
-    blocks = ipaddress.collapse_addresses(ipaddress.IPv6Network(tuple(network)) for network in networks)
-    return [Network(int(block.network_address), block.prefixlen) for block in blocks]
+class Scope:
+    """The operator's say in which pairs are watched."""
+
+    def __init__(self, settings: DetectorSettings) -> None:
+        self._protect = NetworkTable(settings.protect)
+        self._ignore = NetworkTable(settings.ignore)
+        self._trust = NetworkTable(settings.trust)
+
+    def watches(self, hosts: Addresses, host_of_row: Indices, sources: Addresses) -> Mask:
+        watched = (self._ignore.match(hosts) < 0) & ((self._protect.match(hosts) >= 0) | (not self._protect))
+        rows: Mask = watched[host_of_row] & (self._trust.match(sources) < 0)
+        return rows
+
+
+class RateTable:
+    """Rates by network. Each unit is looked up by itself, so a rate in bits never hides one in packets."""
+
+    def __init__(self, limits: Sequence[RateLimit]) -> None:
+        self._units = []
+        for unit in ("pps", "bps"):
+            given = [limit for limit in limits if getattr(limit, unit)]
+            rates = np.array([getattr(limit, unit) for limit in given] + [np.nan])
+            self._units.append((NetworkTable([limit.network for limit in given]), rates))
+
+    def rates(self, addresses: Addresses) -> Floats:
+        """(2, n): the packets and bits a second of the narrowest networks that give them, or NaN."""
+        return np.array([rates[networks.match(addresses)] for networks, rates in self._units])
+
+
+def is_ipv4(addresses: Addresses) -> Mask:
+    mapped: Mask = (addresses[:, 0] == 0) & (addresses[:, 1] >> 32 == IPV4_MAPPED >> 32)
+    return mapped
+
+
+def is_private(addresses: Addresses) -> Mask:
+    """IPv4 addresses that reach the Internet only through NAT: RFC 1918, and the carriers' 100.64/10."""
+    private: Mask = (addresses[:, 0] == 0) & (_PRIVATE_BOUNDS.searchsorted(addresses[:, 1], "right") % 2 == 1)
+    return private
+
+
+def netmasks(lengths: Iterable[int]) -> Addresses:
+    return np.concatenate([_halves(_netmask(length)) for length in lengths])
 
 
 def _netmask(length: int) -> int:
@@ -104,3 +152,9 @@ def _netmask(length: int) -> int:
 
 def _halves(number: int) -> Addresses:
     return np.array([divmod(number, 1 << 64)], np.uint64)
+
+
+_PRIVATE = [
+    Network.parse(text) for text in ("10.0.0.0/8", "100.64.0.0/10", "172.16.0.0/12", "192.168.0.0/16")
+]
+_PRIVATE_BOUNDS = np.array([[each.first, each.first + each.size] for each in _PRIVATE], np.uint64).ravel()

@@ -1,22 +1,37 @@
 """The rule of the CTD paper's section 5, run online."""
 
-import numpy as np
+from typing import Any
 
-from ctd_worker.ctd import DynamicCTD, Fibers
-from ctd_worker.detect.arrays import State
-from ctd_worker.detect.crowds import as_rows, model_bounds
+import numpy as np
+from numpy.typing import NDArray
+
+from ctd_worker.ctd import Fibers
+from ctd_worker.detect.arrays import as_rows, sum_by
 from ctd_worker.detect.events import Event
-from ctd_worker.detect.incident import NO_TRAFFIC, Facts, Sighting, as_traffic
-from ctd_worker.detect.incidents import Incidents
-from ctd_worker.detect.networks import Network
-from ctd_worker.detect.pairs import Pairs, Scope
+from ctd_worker.detect.incidents.incident import NO_TRAFFIC, Onset, Sighting, incident_id
+from ctd_worker.detect.incidents.tracker import StoredIncidents, Tracker
+from ctd_worker.detect.measure.inflow import ALL_PACKETS, Inflow, read_inflow
+from ctd_worker.detect.measure.long_flows import LongFlows
+from ctd_worker.detect.model.factors import open_model
+from ctd_worker.detect.networks import Network, Scope
 from ctd_worker.detect.settings import DetectorSettings
-from ctd_worker.detect.status import FactorSizes, Status, View
+from ctd_worker.detect.status import Clock, FactorSizes, Status, View
 from ctd_worker.steps.slab import Slab
+from ctd_worker.stored import Part
 
 _SAMPLES = 10
 _EPSILON = 0.15
 _MOST_DESTINATIONS = 20_000
+
+
+class StoredPaper(Part, frozen=True, tag=2):
+    model: dict[str, Any] | None
+    incidents: StoredIncidents | None
+    represented: NDArray[np.int64]
+    """The destinations that have had a fiber in R, least recently admitted first."""
+    first_fibers: int
+    norm_sum: float
+    unexplained: float
 
 
 class PaperDetector:
@@ -25,32 +40,30 @@ class PaperDetector:
     Fibers hold raw packet counts, and every source in one is named. There is no warm-up and no baseline.
     """
 
-    def __init__(self, settings: DetectorSettings, state: State | None = None) -> None:
-        self._settings = settings
-        self.view_seconds: dict[View, float] = {}
-        self._scope = Scope(settings)
-        self._incidents = Incidents(settings, state and state["incidents"])
-        bounds = model_bounds(settings)
-        self._model = (
-            DynamicCTD.from_state(state["model"], bounds=bounds, seed=settings.seed)
-            if state
-            else DynamicCTD(_SAMPLES, epsilon=_EPSILON, bounds=bounds, seed=settings.seed)
+    def __init__(self, settings: DetectorSettings, stored: StoredPaper | None, clock: Clock) -> None:
+        stored = stored or StoredPaper(None, None, np.empty(0, np.int64), 0, 0.0, 0.0)
+        self._settings, self._clock, self._scope = settings, clock, Scope(settings)
+        self._incidents = Tracker(settings, stored.incidents)
+        self._model = open_model(stored.model, settings, settings.max_fibers, _SAMPLES, _EPSILON)
+        self._represented = dict.fromkeys(stored.represented.tolist())
+        self._first_fibers, self._norm_sum, self._unexplained = (
+            stored.first_fibers,
+            stored.norm_sum,
+            stored.unexplained,
         )
-        self._represented: dict[int, None] = dict.fromkeys(state["represented"].tolist() if state else ())
-        """The destinations that have had a fiber in R, least recently admitted first."""
-        self._first_fibers: int = state["first_fibers"] if state else 0
-        self._norm_sum: float = state["norm_sum"] if state else 0.0
-        self._unexplained: float = state["unexplained"] if state else 0.0
+        self.view_seconds: dict[View, float] = {}
 
     def update(self, slab: Slab) -> list[Event]:
-        events = self._incidents.begin_step(slab.step)
-        pairs = Pairs(slab, self._scope, self._settings.step)
-        rows = (pairs.amounts[0] > 0).nonzero()[0]
-        labels = as_rows(pairs.host_keys)
+        began, events = self._clock(), self._incidents.begin_step(slab.step)
+        inflow = read_inflow(slab, LongFlows.none(), self._scope, self._settings.step)
+        packets = sum_by(
+            inflow.first_of_pair.cumsum() - 1, inflow.amounts[ALL_PACKETS], int(inflow.first_of_pair.sum())
+        )
+        rows, labels = inflow.first_of_pair.nonzero()[0][packets > 0], as_rows(inflow.host_keys)
         fibers = Fibers(
-            rows.searchsorted(pairs.bounds),
-            as_rows(pairs.source_keys[rows]),
-            pairs.amounts[0, rows],
+            rows.searchsorted(inflow.bounds),
+            as_rows(inflow.source_keys[rows]),
+            packets[packets > 0],
             labels[:, None],
         )
         before = self._model.basis.project(fibers.take(fibers.heaviest(_SAMPLES)))
@@ -64,21 +77,20 @@ class PaperDetector:
         self._norm_sum += float(norms.sum())
         for host, norm in zip(firsts, norms, strict=True):
             if norm > self._norm_sum / self._first_fibers:
-                events += self._report(pairs, host)
+                events += self._report(inflow, host)
+        self.view_seconds = {"who": self._clock() - began}
         return events + self._incidents.expire(slab.step)
 
     def end_incidents(self) -> list[Event]:
         return self._incidents.expire(None)
 
-    def to_state(self) -> State:
-        return {
-            "model": self._model.to_state(),
-            "incidents": self._incidents.to_state(),
-            "represented": np.array(list(self._represented), np.int64),
-            "first_fibers": self._first_fibers,
-            "norm_sum": self._norm_sum,
-            "unexplained": self._unexplained,
-        }
+    def to_state(self) -> StoredPaper:
+        parts = (
+            self._model.to_state(),
+            self._incidents.to_state(),
+            np.array(list(self._represented), np.int64),
+        )
+        return StoredPaper(*parts, self._first_fibers, self._norm_sum, self._unexplained)
 
     def status(self) -> Status:
         return Status(
@@ -94,12 +106,13 @@ class PaperDetector:
             del self._represented[next(iter(self._represented))]
         return first
 
-    def _report(self, pairs: Pairs, host: int) -> list[Event]:
-        victim, rows = Network.host(pairs.host_addresses[host]), pairs.rows_of(np.array([host]))
-        amounts = np.array([pairs.scale[rows].sum(), *pairs.amounts[2:, rows].sum(axis=1)])
-        sighting = Sighting(pairs, rows, rows, as_traffic(amounts, pairs.step_seconds), self._unexplained)
-        displaced = None if victim in self._incidents.open else self._incidents.make_room(sighting)
-        if displaced is None:
-            return []
-        self._incidents.add(victim, Facts(str(victim), "paper", NO_TRAFFIC, pairs.step))
-        return displaced + self._incidents.observe(victim, sighting, confirmed=True)
+    def _report(self, inflow: Inflow, host: int) -> list[Event]:
+        victim, rows = Network.host(inflow.host_addresses[host]), inflow.rows_of(np.array([host]))
+        sighting = Sighting(inflow, rows, rows, np.zeros(len(rows), bool), self._unexplained, None)
+        onset = Onset(
+            incident_id(str(victim), inflow.step), str(victim), "paper", inflow.step, 0, NO_TRAFFIC, None
+        )
+        events = [] if victim in self._incidents.open else self._incidents.admit(victim, onset, sighting)
+        return events + (
+            self._incidents.observe(victim, sighting, 0.0) if victim in self._incidents.open else []
+        )

@@ -1,143 +1,139 @@
-"""The default detector: what R leaves unexplained of a target's fiber, against that target's past."""
+"""The default detector. A step flows one way: measure, explain, rules, incidents, and only then learning."""
 
 import numpy as np
 
-from ctd_worker.detect.arrays import Floats, Mask, State
-from ctd_worker.detect.baselines import SCORES, TRAFFIC, WEIGHT, Baselines
-from ctd_worker.detect.clock import Clock
-from ctd_worker.detect.crowds import Crowds
+from ctd_worker.detect.arrays import ratio
 from ctd_worker.detect.events import Event
-from ctd_worker.detect.evidence import Evidence
-from ctd_worker.detect.exchanges import Exchanges
-from ctd_worker.detect.incidents import Incidents
-from ctd_worker.detect.overlaps import Overlaps
-from ctd_worker.detect.pairs import Pairs, Scope
-from ctd_worker.detect.rates import Rates
-from ctd_worker.detect.regulars import Regulars
-from ctd_worker.detect.response import Response
-from ctd_worker.detect.review import Review
+from ctd_worker.detect.incidents.response import respond
+from ctd_worker.detect.incidents.tracker import StoredIncidents, Tracker
+from ctd_worker.detect.measure.answers import read_answers
+from ctd_worker.detect.measure.inflow import Inflow, read_inflow
+from ctd_worker.detect.measure.long_flows import LongFlows
+from ctd_worker.detect.measure.targets import find_targets
+from ctd_worker.detect.measure.traits import UNSOLICITED
+from ctd_worker.detect.model.clients import WIDTH, Acquaintance, Clients, Sightings
+from ctd_worker.detect.model.table import StoredTable, Table
+from ctd_worker.detect.model.usual_sources import SOURCES, UNEXPLAINED
+from ctd_worker.detect.networks import RateTable, Scope
+from ctd_worker.detect.rules import RULES
+from ctd_worker.detect.rules.evidence import Evidence
 from ctd_worker.detect.settings import DetectorSettings
-from ctd_worker.detect.status import FactorSizes, Status, View
-from ctd_worker.detect.targets import YOUNG_SECONDS, Targets
-from ctd_worker.detect.verdict import judge, measure
+from ctd_worker.detect.status import Clock, FactorSizes, Status, View
+from ctd_worker.detect.thresholds import CONTINUES, MOMENT_SECONDS
+from ctd_worker.detect.views import StoredView, What, Who
+from ctd_worker.steps.keys import Keys
 from ctd_worker.steps.slab import Slab
+from ctd_worker.stored import Part
 
-_REGULAR_SECONDS = 7 * 24 * 3600.0
-_NOTABLE_SOURCES, _NOTABLE_PPS = 2.0, 10.0
-"""A target that never reaches either needs no baseline."""
+
+class StoredResidual(Part, frozen=True, tag=2):
+    what: StoredView
+    who: StoredView
+    clients: StoredTable
+    waiting_clients: list[Sightings]
+    long_flows: LongFlows
+    sent: Keys
+    incidents: StoredIncidents | None
+    unexplained: float
+
+
+_NEW = StoredResidual(
+    What.NEW,
+    Who.NEW,
+    Table.empty(WIDTH, np.uint32),
+    [],
+    LongFlows.none(),
+    np.empty(0, np.uint64),
+    None,
+    0.0,
+)
 
 
 class ResidualDetector:
-    """Each step is measured, then judged, and only then learned from, leaving out what is under attack."""
-
-    def __init__(self, settings: DetectorSettings, state: State | None = None) -> None:
-        saved = state or {}
-        self._settings = settings
+    def __init__(self, settings: DetectorSettings, stored: StoredResidual | None, clock: Clock) -> None:
+        stored = stored or _NEW
+        self._settings, self._clock, self._scope = settings, clock, Scope(settings)
+        self._floors, self._ceilings = RateTable(settings.floors), RateTable(settings.ceilings)
+        self._what, self._who = What(settings, stored.what), Who(settings, stored.who)
+        self._clients = Clients(settings, stored.clients, stored.waiting_clients)
+        self._tracker = Tracker(settings, stored.incidents)
+        self._long_flows, self._sent, self._unexplained = stored.long_flows, stored.sent, stored.unexplained
         self.view_seconds: dict[View, float] = {}
-        self._scope = Scope(settings)
-        self._clock = Clock(settings, saved.get("clock"))
-        self._exchanges = Exchanges(saved.get("exchanges"))
-        self._crowds = Crowds(settings, saved.get("crowds"))
-        self._baselines = Baselines(settings, saved.get("baselines"))
-        self._regulars = Regulars(settings.steps_in(_REGULAR_SECONDS), saved.get("regulars"))
-        self._rates = Rates(settings, saved.get("rates"))
-        self._overlaps = Overlaps(settings.steps_in(YOUNG_SECONDS) + 1, saved.get("overlaps"))
-        self._incidents = Incidents(settings, saved.get("incidents"))
-        self._unexplained: float = saved.get("unexplained", 0.0)
-        self._review = Review(self._clock, self._crowds, self._baselines, self._regulars, settings.floor)
-        self._response = Response(settings, self._clock, self._rates, self._regulars, self._incidents)
 
     def update(self, slab: Slab) -> list[Event]:
-        events = self._incidents.begin_step(slab.step)
-        self._clock.advance(slab.step)
-        pairs = Pairs(slab, self._scope, self._settings.step)
-        traffic = self._rates.record(pairs)
-        evidence = self._gather(pairs)
-        normal, blamed = np.zeros(len(evidence.targets), bool), np.zeros(len(pairs), bool)
-        suspects = (evidence.excess() >= 1) & ~evidence.announced
-        if suspects.any():
-            normal = self._review.acquit(evidence, suspects)
-        if self._incidents.open or suspects.any():
-            events += self._response.respond(evidence, normal, blamed)
-        self._learn(evidence, traffic, normal, blamed)
-        return events + self._incidents.expire(slab.step)
+        events, running = self._tracker.begin_step(slab.step), self._long_flows.running_beside(slab)
+        evidence = self._gather(read_inflow(slab, running, self._scope, self._settings.step))
+        alarms = [alarm for rule in RULES for alarm in rule(evidence)]
+        outcome = respond(evidence, alarms, self._tracker, self._what.usual_mix)
+
+        began = self._clock()
+        self._what.learn(evidence, outcome)
+        between = self._clock()
+        self._who.learn(evidence, outcome)
+        # Attackers are noted only where they may reconnect: forged ones would crowd out the real clients.
+        noted = ~outcome.alarmed | ~evidence.inflow.has(UNSOLICITED)
+        self._clients.learn(evidence.inflow, self._who.ticks.count, noted, outcome.announced)
+        self.view_seconds["what"] += between - began
+        self.view_seconds["who"] += self._clock() - between
+        self._long_flows = running.joined_by(slab, self._settings)
+        self._sent = evidence.answers.sent
+        projected = evidence.who.crowds.projected
+        sources = evidence.who.counts[SOURCES, projected]
+        self._unexplained = float(ratio(evidence.who.crowds.residual[projected] @ sources, sources.sum()))
+        return events + outcome.events + self._tracker.expire(slab.step)
 
     def end_incidents(self) -> list[Event]:
-        return self._incidents.expire(None)
+        return self._tracker.expire(None)
 
-    def to_state(self) -> State:
-        return {
-            "clock": self._clock.to_state(),
-            "exchanges": self._exchanges.to_state(),
-            "crowds": self._crowds.model.to_state(),
-            "baselines": self._baselines.to_state(),
-            "regulars": self._regulars.to_state(),
-            "rates": self._rates.overlaps.to_state(),
-            "overlaps": self._overlaps.to_state(),
-            "incidents": self._incidents.to_state(),
-            "unexplained": self._unexplained,
-        }
+    def to_state(self) -> StoredResidual:
+        views, known = (
+            (self._what.to_state(), self._who.to_state()),
+            (self._clients.table.to_state(), list(self._clients.waiting)),
+        )
+        return StoredResidual(
+            *views, *known, self._long_flows, self._sent, self._tracker.to_state(), self._unexplained
+        )
 
     def status(self) -> Status:
-        incidents = self._incidents.announced()
-        return Status(
-            {"who": FactorSizes.of(self._crowds.model)},
-            self._unexplained,
-            self._clock.warmup_remaining,
-            incidents,
-        )
+        sizes: dict[View, FactorSizes] = {
+            "what": FactorSizes.of(self._what.model),
+            "who": FactorSizes.of(self._who.model),
+        }
+        # After an upgrade the view `what` warms up by itself.
+        remaining = max(self._settings.warmup_steps - self._what.ticks.count, 0) * self._settings.step
+        return Status(sizes, self._unexplained, remaining, self._tracker.announced())
 
-    def _gather(self, pairs: Pairs) -> Evidence:
-        exchange = self._exchanges.read(pairs)
-        targets = Targets(pairs, exchange, self._settings.floor)
-        usual = self._baselines.recall(targets.keys)
-        explanation = self._crowds.explain(pairs.step, targets, usual.mean[:, WEIGHT])
-        large = targets.weight[explanation.projected]
-        self._unexplained = float(
-            (explanation.residual[explanation.projected] * large).sum() / max(large.sum(), 1e-12)
+    def _gather(self, inflow: Inflow) -> Evidence:
+        settings, targets, attacked = self._settings, find_targets(inflow), np.zeros(len(inflow), bool)
+        floors, ceilings = self._floors.rates(targets.addresses), self._ceilings.rates(inflow.host_addresses)
+        for victim, incident in self._tracker.open.items() if self._what.ticks.warming else ():
+            attacked[inflow.rows_of(inflow.hosts_in(victim))] |= (
+                incident.excess is None and incident.announced
+            )
+        began = self._clock()
+        what = self._what.observe(inflow, targets, floors, attacked)
+        between = self._clock()
+        answers = read_answers(inflow, self._sent)
+        who, tick = self._who.observe(inflow, targets, answers), self._who.ticks.count
+        stirring = (
+            len(what.surges.targets)
+            or settings.ceilings
+            or who.counts[UNEXPLAINED].max(initial=0) >= CONTINUES * settings.source_floor
         )
-        measured = measure(pairs, targets, explanation, self._overlaps, self._settings.floor)
-        announced = self._under_attack(pairs, targets)[1]
-        verdict = judge(measured, usual, explanation.in_basis, announced, self._clock.backlog, self._settings)
-        if self._clock.warming:
-            verdict.sources[:] = verdict.packets[:] = 0
-        over_ceiling = np.zeros(len(targets), bool)
-        over_ceiling[: targets.host_count] = self._rates.over_ceiling(pairs)
+        known = self._clients.recall(inflow, tick) if stirring else Acquaintance.with_nobody(len(inflow))
+        self.view_seconds = {"what": between - began, "who": self._clock() - between}
+        # Those who came just before an attack is seen may be its vanguard.
+        regular_before = tick - settings.steps_in(2 * MOMENT_SECONDS)
         return Evidence(
-            pairs, exchange, targets, explanation, measured, usual, verdict, over_ceiling, announced
+            settings,
+            self._who.ticks,
+            regular_before,
+            inflow,
+            answers,
+            targets,
+            what,
+            who,
+            known,
+            floors,
+            ceilings,
         )
-
-    def _under_attack(self, pairs: Pairs, targets: Targets) -> tuple[Mask, Mask]:
-        """The targets that have an incident, and those of them whose incident is announced."""
-        attacked, announced = np.zeros((2, len(targets)), bool)
-        for victim, incident in self._incidents.open.items():
-            members = targets.standing_for(victim, pairs.hosts_in(victim))
-            attacked[members] = True
-            announced[members] |= incident.facts.announced
-        return attacked, announced
-
-    def _learn(self, evidence: Evidence, traffic: Floats, normal: Mask, blamed: Mask) -> None:
-        """`normal` marks the targets whose traffic is accepted as it is, however unlike their past."""
-        pairs, targets, usual = evidence.pairs, evidence.targets, evidence.usual
-        scores = evidence.measured[:, SCORES] / self._clock.backlog
-        taught = np.zeros_like(usual.mean)
-        taught[:, SCORES] = scores if self._clock.warming else evidence.verdict.learnable
-        taught[: targets.host_count, TRAFFIC] = traffic
-        sources, packets, _ = taught[:, TRAFFIC].T
-        notable = np.maximum(scores[:, WEIGHT], sources) >= _NOTABLE_SOURCES
-        notable |= packets >= _NOTABLE_PPS * pairs.step_seconds
-        unusual = ~(evidence.verdict.ordinary | normal | self._clock.warming)
-        if normal.any():
-            usual.peak[normal] = np.maximum(usual.peak, scores)[normal]
-        if self._incidents.open:
-            attacked, announced = self._under_attack(pairs, targets)
-            unusual |= attacked
-            # A victim's means only follow its other traffic upwards, as the day goes on under attack.
-            rest = np.minimum(taught[attacked, SCORES], evidence.without(blamed)[attacked])
-            taught[attacked] = usual.mean[attacked]
-            taught[attacked, SCORES] = np.maximum(taught[attacked, SCORES], rest)
-            scores[announced] = usual.rise[announced] = 0
-        ordinary = ~targets.spread(unusual)
-        self._baselines.learn(targets.keys, usual, taught, scores, notable)
-        self._regulars.add(self._clock.ticks, pairs.keys[ordinary[pairs.hosts] & pairs.watched])
-        self._crowds.learn(pairs.step, evidence.explanation, ordinary)

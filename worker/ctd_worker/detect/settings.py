@@ -12,20 +12,20 @@ MOST_ATTACKERS = 20_000
 
 
 @dataclass(frozen=True, slots=True)
-class Ceiling:
-    """Rates that no single host in `network` may receive, from however few sources."""
+class RateLimit:
+    """A floor or a ceiling for each host in `network`."""
 
     network: str
     pps: float | None = None
     bps: float | None = None
 
     def __post_init__(self) -> None:
-        _check_network("ceilings", self.network)
+        _check_network("the rate's network", self.network)
         if self.pps is None and self.bps is None:
-            raise ValueError(f"the ceiling for {self.network} needs pps, bps or both")
+            raise ValueError(f"the rate for {self.network} needs pps, bps or both")
         for name, limit in (("pps", self.pps), ("bps", self.bps)):
             if limit is not None:
-                _check_range(f"the {name} ceiling for {self.network}", limit, 1e-3, 1e18)
+                _check_range(f"the {name} rate for {self.network}", limit, 1e-3, 1e18)
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,7 +40,7 @@ class DetectorSettings:
     sensitivity: float = 1.0
     """Divides the margin over what is usual, `min_sources` included: 2 alarms on attacks half the size."""
     warmup: float | None = None
-    """Seconds of traffic to learn from before any alarm but a ceiling's. None means 12 steps."""
+    """Seconds of traffic to learn from before the past is gone by. None means 12 steps."""
     seed: int = 0
     protect: tuple[str, ...] = ()
     """The networks that may be victims; empty means all."""
@@ -48,19 +48,24 @@ class DetectorSettings:
     """Destinations that are never victims."""
     trust: tuple[str, ...] = ()
     """Sources whose traffic is left out altogether."""
-    ceilings: tuple[Ceiling, ...] = ()
+    floors: tuple[RateLimit, ...] = ()
+    """The least excess that is an attack, in place of the default."""
+    ceilings: tuple[RateLimit, ...] = ()
+    """Rates that no single host may receive, whatever the traffic."""
     max_attackers: int = 1000
     """The most addresses that an event lists."""
     max_fibers: int = 256
-    """The most columns in R; 0 keeps it empty."""
+    """The most columns in the R of crowds; 0 keeps it empty."""
+    max_mixes: int = 64
+    """The same for the R of mixes."""
     max_pairs: int = 250_000
     """The most (source, destination) pairs kept for a step; past it a sample is kept."""
 
     def __post_init__(self) -> None:
         if self.detector not in DETECTORS:
             raise ValueError(f"detector must be {' or '.join(DETECTORS)}, not {self.detector!r}")
-        if self.detector == "paper" and self.ceilings:
-            raise ValueError("ceilings need the residual detector; the paper's rule has none")
+        if self.detector == "paper" and (self.ceilings or self.floors):
+            raise ValueError("floors and ceilings need the residual detector; the paper's rule has none")
         _check_range("step", self.step, 0.01, 86_400)
         _check_range("min_sources", self.min_sources, 1, 10**9)
         _check_range("sensitivity", self.sensitivity, 0.01, 100)
@@ -68,6 +73,7 @@ class DetectorSettings:
         _check_range("seed", self.seed, 0, 2**63 - 1)
         _check_range("max_attackers", self.max_attackers, 0, MOST_ATTACKERS)
         _check_range("max_fibers", self.max_fibers, 0, 4096)
+        _check_range("max_mixes", self.max_mixes, 0, 4096)
         _check_range("max_pairs", self.max_pairs, 100, 10**8)
         for name in ("protect", "ignore", "trust"):
             for network in getattr(self, name):
@@ -78,13 +84,17 @@ class DetectorSettings:
         return DEFAULT_WARMUP_STEPS if self.warmup is None else self.steps_in(self.warmup)
 
     @property
-    def floor(self) -> float:
+    def source_floor(self) -> float:
         """`min_sources` at this sensitivity."""
         return self.min_sources / self.sensitivity
 
     def steps_in(self, seconds: float) -> int:
         """The fewest steps that cover `seconds`."""
         return math.ceil(round(seconds / self.step, 6))
+
+    def memory(self, seconds: float) -> float:
+        """The share of a moving average over `seconds` that one step keeps. It spans 15 steps at least."""
+        return 1 - 1 / max(self.steps_in(seconds), 15)
 
 
 def _check_range(name: str, value: float, least: float, most: float) -> None:
@@ -97,3 +107,6 @@ def _check_network(name: str, network: str) -> None:
         ipaddress.ip_network(str(network), strict=False)
     except ValueError:
         raise ValueError(f"{name}: {network!r} is not an address or a network such as 192.0.2.0/24") from None
+
+
+Ceiling = RateLimit

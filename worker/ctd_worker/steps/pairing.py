@@ -1,4 +1,4 @@
-"""Grouping a step's rows by pair, and choosing the pairs to keep when there are too many."""
+"""Grouping a step's rows by pair and kind, and choosing the pairs to keep when there are too many."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctd_worker.steps.keys import Keys, address_keys, combine, group, pack_keys, ranks, run_starts
-from ctd_worker.steps.rows import DST, SRC, WIDTH, Rows, add_counts, add_up, counts, join, take
+from ctd_worker.steps.rows import DST, SRC, WIDTH, Rows, add_counts, add_up, counts, join, take, unpack_kinds
 
 LAST_KEY = 2**64 - 1
 
@@ -18,7 +18,11 @@ def population(sizes: Any, greatest: Any) -> Any:
 
 
 class Pairing:
-    """The distinct pairs among some rows, in the order of their destinations' keys and then their own."""
+    """The distinct pairs among some rows, in the order of their destinations' keys and then their own.
+
+    A pair counts once for each kind of its traffic. The kind changes only the low bits of its key, so that
+    its rows lie together, and are kept or dropped together.
+    """
 
     def __init__(self, rows: Rows) -> None:
         self._rows = rows
@@ -29,7 +33,7 @@ class Pairing:
         self._examples = order[starts]
         """A row of each destination."""
         self._destinations = destinations[self._examples]
-        self._keys = combine(address_keys(rows[:, SRC]), destinations)
+        self._keys = combine(address_keys(rows[:, SRC]), destinations) ^ unpack_kinds(rows).view(np.uint64)
         self._order, self._starts = group(pack_keys(self._owners, self._keys), self._keys, *rows[:, SRC].T)
 
     def __len__(self) -> int:

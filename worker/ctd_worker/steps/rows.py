@@ -1,8 +1,10 @@
 """The layout of a slab's rows, chosen so that adding rows up is exact in any order.
 
-A row is ten 64-bit words: the source, the destination, four counts and two traits. Counts are floats
-on a binary grid with a ceiling, so no sum is ever rounded. Traits describe the row's heaviest flow:
-its weight is in the top bits, so that taking the maximum keeps them. Rows are stored column by column.
+A row holds the flows of one kind from one source to one destination, in thirteen 64-bit words: the two
+addresses, five counts, two traits and two words of extremes. Counts are floats on a binary grid with a
+ceiling, so no sum is ever rounded. Traits describe the row's heaviest flow: its weight is in the top bits,
+so that taking the maximum keeps them. Extremes are 16-bit fields that each keep their maximum; they hold
+the kind as well, which is the same in all that is added up. Rows are stored column by column.
 """
 
 from collections.abc import Sequence
@@ -12,20 +14,21 @@ from numpy.typing import NDArray
 
 from ctd_worker.flows.records import Flows
 from ctd_worker.steps.keys import Indices
+from ctd_worker.steps.kinds import SYN, TCP, Kinds, classify
 
 Rows = NDArray[np.uint64]
 
-WIDTH = 10
-SRC, DST, COUNTS = slice(0, 2), slice(2, 4), slice(4, 8)
-SERVICE, TIMING = 8, 9
+WIDTH = 13
+SRC, DST, COUNTS = slice(0, 2), slice(2, 4), slice(4, 9)
+SERVICE, TIMING, PORTS, KIND_AND_SIZES = 9, 10, 11, 12
 
 _GRID = 64
 _MAX_COUNT = 2.0**52 / _GRID
-_MAX_REACH = 0xFFFF
+_MAX_FIELD = 0xFFFF
 
 
 def counts(rows: Rows) -> NDArray[np.float64]:
-    """A view, shape (n, 4): packets and bytes in all, then the share of each that one step holds."""
+    """A view, shape (n, 5): packets and bytes in all, one step's share of each, and TCP connections begun."""
     return rows.view(np.float64)[:, COUNTS]
 
 
@@ -37,18 +40,32 @@ def pack(flows: Flows, steps: NDArray[np.float64], step_seconds: float) -> Rows:
     share = step_seconds / np.maximum(flows.duration, step_seconds)
     amounts = counts(rows).T
     amounts[0], amounts[1] = flows.packets, flows.bytes
-    np.multiply(amounts[:2], share, out=amounts[2:])
+    np.multiply(amounts[:2], share, out=amounts[2:4])
+    opening = (flows.proto == TCP) & ((flows.tcp_flags & SYN > 0) | (flows.tcp_flags == 0))
+    # Without flags, only an unsampled record is known to be a whole connection.
+    amounts[4] = (
+        np.where(flows.tcp_flags > 0, flows.sampling_rate, flows.sampling_rate == 1) * opening * share
+    )
     np.minimum(amounts, _MAX_COUNT, out=amounts)
     # Sums this large have no bits below the grid, so adding and taking away rounds to it.
     amounts += _MAX_COUNT
     amounts -= _MAX_COUNT
 
     began = np.floor((flows.ts - flows.duration) / step_seconds)
-    reach = np.minimum(steps - began, _MAX_REACH) * (share < 1)
+    age = np.minimum(steps - began, _MAX_FIELD) * (share < 1)
     weight = _float_bits(amounts[2]) >> 16 << 48
     proto, sport, dport = (column.astype(np.uint64) for column in (flows.proto, flows.sport, flows.dport))
     rows[:, SERVICE] = weight | proto << 40 | sport << 24 | dport << 8 | flows.tcp_flags
-    rows[:, TIMING] = weight | reach.astype(np.uint64) << 32 | _float_bits(flows.sampling_rate)
+    rows[:, TIMING] = weight | age.astype(np.uint64) << 32 | _float_bits(flows.sampling_rate)
+    _set_extremes(rows, flows.proto, flows.sport, flows.dport, flows.tcp_flags)
+    return rows
+
+
+def from_version_1(old: Rows) -> Rows:
+    """Rows of ten words, which had no kinds. Each takes that of its heaviest flow."""
+    rows = np.zeros((len(old), WIDTH), np.uint64, order="F")
+    rows[:, :8], rows[:, [SERVICE, TIMING]] = old[:, :8], old[:, 8:]
+    _set_extremes(rows, *unpack_service(rows))
     return rows
 
 
@@ -79,6 +96,23 @@ def unpack_timing(rows: Rows) -> tuple[NDArray[np.uint16], NDArray[np.float32]]:
     return (word >> 32).astype(np.uint16), word.astype(np.uint32).view(np.float32)
 
 
+def unpack_kinds(rows: Rows) -> Kinds:
+    return (rows[:, KIND_AND_SIZES] >> 32).view(np.int64)
+
+
+def unpack_spans(rows: Rows) -> NDArray[np.int64]:
+    """Shape (3, 2, n): the least and greatest source port, destination port and mean packet size."""
+    words = (rows[:, PORTS] >> 32, rows[:, PORTS], rows[:, KIND_AND_SIZES])
+    return np.array([(~word >> 16 & _MAX_FIELD, word & _MAX_FIELD) for word in words]).view(np.int64)
+
+
+def has_one_connection(rows: Rows) -> NDArray[np.bool_]:
+    """Whether all of each row's flows had the same ports."""
+    ports = rows[:, PORTS]
+    same: NDArray[np.bool_] = (~ports >> 16 ^ ports) & (_MAX_FIELD << 32 | _MAX_FIELD) == 0
+    return same
+
+
 def add_up(rows: Rows, order: Indices, starts: NDArray[np.bool_]) -> Rows:
     """One row for each run of `rows[order]`; `starts` marks where the runs begin."""
     sums = take(rows, order[starts])
@@ -90,6 +124,10 @@ def add_up(rows: Rows, order: Indices, starts: NDArray[np.bool_]) -> Rows:
     add_counts(sums, targets, counts(extra))
     for trait in (SERVICE, TIMING):
         np.maximum.at(sums[:, trait], targets, extra[:, trait])
+    for word in (PORTS, KIND_AND_SIZES):
+        fields, more = (np.ascontiguousarray(each[:, word]).view(np.uint16) for each in (sums, extra))
+        np.maximum.at(fields, (4 * targets[:, None] + np.arange(4)).ravel(), more)
+        sums[:, word] = fields.view(np.uint64)
     return sums
 
 
@@ -99,6 +137,27 @@ def add_counts(sums: Rows, targets: Indices, amounts: NDArray[np.float64]) -> No
     for total, column in zip(totals, amounts.T, strict=True):
         total += np.bincount(targets, column, len(sums))
     np.minimum(totals, _MAX_COUNT, out=totals)
+
+
+def _set_extremes(
+    rows: Rows,
+    protocol: NDArray[np.uint8],
+    sport: NDArray[np.uint16],
+    dport: NDArray[np.uint16],
+    flags: NDArray[np.uint8],
+) -> None:
+    packets, size = counts(rows).T[:2]
+    size = np.minimum(np.rint(size / np.maximum(packets, 1 / _GRID)), _MAX_FIELD).astype(np.uint16)
+    rows[:, PORTS] = _span(sport) << 32 | _span(dport)
+    rows[:, KIND_AND_SIZES] = classify(protocol, sport, dport, flags, size).view(np.uint64) << 32 | _span(
+        size
+    )
+
+
+def _span(values: NDArray[np.uint16]) -> NDArray[np.uint64]:
+    """Each value beside its complement, whose maximum gives the least value."""
+    both: NDArray[np.uint64] = (~values).astype(np.uint64) << np.uint64(16) | values.astype(np.uint64)
+    return both
 
 
 def _float_bits(values: NDArray[np.float64]) -> NDArray[np.uint64]:

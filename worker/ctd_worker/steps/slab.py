@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,16 +11,29 @@ from numpy.typing import NDArray
 from ctd_worker.flows.records import Addresses, Flows
 from ctd_worker.steps.keys import address_keys, combine, find, prefixes, run_starts
 from ctd_worker.steps.pairing import LAST_KEY, Pairing, population
-from ctd_worker.steps.rows import DST, SRC, WIDTH, Rows, counts, join, pack, take
+from ctd_worker.steps.rows import DST, SRC, WIDTH, Rows, counts, from_version_1, join, pack, take
+from ctd_worker.stored import Part, read_part, version_of
 
 _NO_ROWS = np.empty((0, WIDTH), np.uint64)
+
+
+class StoredSlab(Part, frozen=True, tag=2):
+    """Version 1 has the same fields, and narrower rows."""
+
+    step: int
+    records: int
+    rows: Rows
+    shed: int
+    remainders: Rows
+    last_whole: int
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Slab:
     """The records that ended in one step.
 
-    After `merge` there is one row for each pair, ordered by the destination's key and then the pair's.
+    After `merge` there is one row for each pair and kind, ordered by the destination's key and then the
+    pair's.
     """
 
     step: int
@@ -54,19 +67,17 @@ class Slab:
     def bytes(self) -> NDArray[np.float64]:
         return counts(self.rows)[:, 1]
 
-    def to_state(self) -> dict[str, Any]:
-        return {
-            "step": self.step,
-            "records": self.records,
-            "rows": self.rows.T,
-            "shed": self.shed,
-            "remainders": self.remainders.T,
-            "last_whole": self.last_whole,
-        }
+    def to_state(self) -> StoredSlab:
+        return StoredSlab(self.step, self.records, self.rows.T, self.shed, self.remainders.T, self.last_whole)
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Self:
-        return cls(**state | {"rows": state["rows"].T, "remainders": state["remainders"].T})
+    def from_state(cls, state: object) -> Self:
+        """Takes either version. Raises UserError if a field is missing."""
+        stored = read_part(StoredSlab, state, "slab")
+        rows, remainders = stored.rows.T, stored.remainders.T
+        if version_of(state) == 1:
+            rows, remainders = from_version_1(rows), from_version_1(remainders)
+        return cls(stored.step, stored.records, rows, stored.shed, remainders, stored.last_whole)
 
 
 def split_steps(flows: Flows, step_seconds: float) -> list[Slab]:
@@ -133,18 +144,18 @@ def shard(slab: Slab, count: int) -> list[Slab]:
 def estimate_totals(slab: Slab) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """What each destination of a merged slab had before shedding, in the slab's order.
 
-    Returns the number of sources, shape (d,), and the sums of `rows.counts`, shape (d, 4).
+    Returns the number of sources, shape (d,), and the sums of `rows.counts`, shape (d, 5).
     """
     starts = run_starts(*slab.dst.T).nonzero()[0]
-    sizes = np.diff(starts, append=len(slab))
+    sources = np.add.reduceat(run_starts(*slab.dst.T, *slab.src.T), starts, dtype=np.float64)
     totals = np.add.reduceat(counts(slab.rows), starts)
     if not slab.shed:
-        return sizes.astype(np.float64), totals
+        return sources, totals
     keys = address_keys(slab.dst[starts])
-    last_pairs = combine(address_keys(slab.src[starts + sizes - 1]), keys)
-    estimates = np.maximum(sizes, population(sizes, last_pairs))
+    last_pairs = combine(address_keys(slab.src[np.append(starts[1:], len(slab)) - 1]), keys)
+    estimates = np.maximum(sources, population(sources, last_pairs))
     sampled = keys > slab.last_whole
-    totals[sampled] *= (estimates / sizes)[sampled, None]
+    totals[sampled] *= (estimates / sources)[sampled, None]
     places, trimmed = find(address_keys(slab.remainders[:, DST]), keys)
     totals[trimmed] += counts(slab.remainders)[places[trimmed]]
-    return np.where(sampled | trimmed, estimates, sizes), totals
+    return np.where(sampled | trimmed, estimates, sources), totals

@@ -11,10 +11,10 @@ from ctd_worker.config.options.declaration import (
     Option,
     choice,
 )
-from ctd_worker.detect.settings import Ceiling, DetectorSettings
+from ctd_worker.detect.settings import DetectorSettings, RateLimit
 
 
-def ceilings(value: object) -> tuple[Ceiling, ...]:
+def rate_limits(value: object) -> tuple[RateLimit, ...]:
     """Entries of the form [NETWORK=]RATE. One with no network covers every address."""
     limits: dict[str, dict[str, float]] = {}
     for entry in values.texts(value):
@@ -25,22 +25,36 @@ def ceilings(value: object) -> tuple[Ceiling, ...]:
             raise ValueError("expected [NETWORK=]RATE, such as 192.0.2.0/24=200kpps or 2Gbps") from None
         for covered in [network.strip()] if network else ["0.0.0.0/0", "::/0"]:
             limits.setdefault(covered, {})[unit] = limit
-    return tuple(Ceiling(network, rates.get("pps"), rates.get("bps")) for network, rates in limits.items())
+    return tuple(RateLimit(network, rates.get("pps"), rates.get("bps")) for network, rates in limits.items())
 
+
+_RATES = Kind(rate_limits, "[CIDR=]RATE", repeats=True)
 
 DETECTION = Group(
     "Detection",
     DetectorSettings,
     (
         Option("sensitivity", NUMBER, "Above 1 finds smaller attacks; below 1 raises fewer alarms."),
+        Option(
+            "floor",
+            _RATES,
+            "Least rate above the usual that is an attack, such as 192.0.2.0/24=50kpps or 1Gbps.",
+            "10kpps and 100Mbps",
+            field="floors",
+        ),
         Option("min_sources", COUNT, "Unexplained sources in a step, beyond the usual, that make an attack."),
-        Option("warmup", DURATION, "Traffic to learn from before anything but a ceiling fires.", "12 steps"),
+        Option(
+            "warmup",
+            DURATION,
+            "Traffic to learn from at first. Only plain floods and ceilings fire in it.",
+            "12 steps",
+        ),
         Option("protect", NETWORKS, "Report victims only in these networks.", "all"),
         Option("ignore", NETWORKS, "Never report these destinations."),
         Option("trust", NETWORKS, "Never count or name these sources."),
         Option(
             "ceiling",
-            Kind(ceilings, "[CIDR=]RATE", repeats=True),
+            _RATES,
             "Always report a host above this rate, such as 192.0.2.0/24=200kpps or 2Gbps.",
             field="ceilings",
         ),
@@ -53,7 +67,8 @@ MODEL = Group(
     (
         Option("detector", choice("residual", "paper"), "The residual detector, or the paper's own rule."),
         Option("seed", COUNT, "Seed for the sampling of fibers."),
-        Option("max_fibers", COUNT, "Most fibers in R."),
+        Option("max_fibers", COUNT, "Most fibers in the R of known crowds; 0 keeps it empty."),
+        Option("max_mixes", COUNT, "Most fibers in the R of known mixes of traffic; 0 keeps it empty."),
         Option("max_pairs", COUNT, "Source-destination pairs in a step, past which detail is shed."),
     ),
 )

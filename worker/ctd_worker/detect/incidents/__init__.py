@@ -1,0 +1,1 @@
+"""The last stage: from alarms to victims, their attackers and filters, and events."""

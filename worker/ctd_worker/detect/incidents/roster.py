@@ -1,0 +1,72 @@
+"""An incident's attackers so far, in bounded memory."""
+
+from typing import Self
+
+import numpy as np
+
+from ctd_worker.detect.arrays import Floats, largest, ratio, sum_by
+from ctd_worker.detect.events import SourcePrefix
+from ctd_worker.detect.networks import Network
+from ctd_worker.flows.addresses import format_addresses
+from ctd_worker.flows.records import Addresses
+from ctd_worker.steps.keys import Keys, address_keys, distinct, prefixes, run_starts
+from ctd_worker.stored import Part
+
+SAMPLE_SIZE = 8192
+
+_LEAST_KEPT = 2048
+_CANDIDATES = 8
+_TOP_PREFIXES = 10
+
+
+class Roster(Part, frozen=True, tag=2):
+    """The heaviest attackers by address, and a uniform sample of all of them by key."""
+
+    addresses: Addresses
+    packets: Floats
+    sample: Keys
+    """The smallest keys, ascending."""
+    scale: float
+    """How many attackers one stands for, after shedding."""
+
+    @classmethod
+    def empty(cls) -> Self:
+        return cls(np.empty((0, 2), np.uint64), np.empty(0), np.empty(0, np.uint64), 1.0)
+
+    def joined_by(self, addresses: Addresses, packets: Floats, scale: float, listed: int) -> Self:
+        """With one step's attackers, which may repeat, keeping enough to list `listed` of them."""
+        keys, room = address_keys(addresses), max(listed, _LEAST_KEPT)
+        sample = np.sort(np.append(self.sample, keys))
+        heaviest = largest(packets, _CANDIDATES * room)
+        everyone, places = distinct(np.append(address_keys(self.addresses), keys[heaviest]))
+        totals = sum_by(places, np.append(self.packets, packets[heaviest]), len(everyone))
+        examples = np.zeros(len(everyone), np.intp)
+        examples[places] = np.arange(len(places))
+        kept = largest(totals, room)
+        addresses = np.concatenate([self.addresses, addresses[heaviest]])[examples[kept]]
+        return type(self)(
+            addresses, totals[kept], sample[run_starts(sample)][:SAMPLE_SIZE].copy(), max(self.scale, scale)
+        )
+
+    @property
+    def count(self) -> int:
+        """Exact up to `SAMPLE_SIZE`, and good to about 1% past it."""
+        seen = float(len(self.sample))
+        if seen == SAMPLE_SIZE:
+            seen = max(seen, (SAMPLE_SIZE - 1) * 2.0**64 / float(self.sample[-1]))
+        return max(round(seen * self.scale), len(self.packets))
+
+    def heaviest(self, count: int) -> list[str]:
+        order = np.lexsort((self.addresses[:, 1], self.addresses[:, 0], -self.packets))
+        return format_addresses(self.addresses[order[:count]])
+
+    def top_prefixes(self) -> list[SourcePrefix]:
+        keys, places = distinct(address_keys(prefixes(self.addresses)))
+        shares = ratio(sum_by(places, self.packets, len(keys)), self.packets.sum())
+        top = []
+        for place in np.argsort(-shares, kind="stable")[:_TOP_PREFIXES]:
+            members = self.addresses[places == place]
+            top.append(
+                SourcePrefix(str(Network.prefix(members[0])), len(members), round(float(shares[place]), 4))
+            )
+        return top

@@ -1,0 +1,1 @@
+"""The first stage: what is flowing in a step, to whom, and of which kind."""

@@ -1,0 +1,39 @@
+"""The slab of the view `who`: how much each source counts towards a hostile crowd."""
+
+import numpy as np
+
+from ctd_worker.detect.arrays import Floats
+from ctd_worker.detect.measure.answers import Answers
+from ctd_worker.detect.measure.inflow import Inflow
+from ctd_worker.detect.measure.traits import PORTS_UNKNOWN, REPLY, REQUEST, SESSION, UNSOLICITED
+from ctd_worker.detect.thresholds import DOUBT, LONGEST_TIMEOUT_SECONDS
+from ctd_worker.steps.kinds import BARE, SYN_ONLY, TCP, split_kinds
+
+
+def presence(inflow: Inflow) -> Floats:
+    """For each row, its part of a source that is heard from in this step. A slow flow seldom is."""
+    heard = np.where(inflow.lasted > 0, np.minimum(inflow.samples, 1.0), 1.0)
+    stale = (inflow.lasted - 1) * inflow.seconds > LONGEST_TIMEOUT_SECONDS
+    return np.where(stale, heard / np.maximum(inflow.lasted, 1), heard) * inflow.source_share
+
+
+def suspicion(inflow: Inflow, answers: Answers) -> Floats:
+    """For each row, from 0 for what only a client sends to 1 for what no client does."""
+    protocol, _, service, shape = split_kinds(inflow.kinds)
+    answered, session, unsolicited = answers.answered, inflow.has(SESSION), inflow.has(UNSOLICITED)
+    sampled = (inflow.sampling > 1) & (service != PORTS_UNKNOWN)
+    peers = answered & ~inflow.has(REQUEST | REPLY | UNSOLICITED) & (service != PORTS_UNKNOWN)
+    carries_data = (shape > BARE) & (answered | inflow.seen_often)
+    connected = inflow.one_connection & inflow.seen_often & (service != PORTS_UNKNOWN)
+    # Sampling hides both the answers and the rest of a connection, so that any client may look like this.
+    lone_sample = sampled & ~unsolicited & ((protocol == TCP) | inflow.has(SESSION | REPLY))
+    first_match = [
+        (answers.wanted | lone_sample | (session & carries_data), 0.0),
+        (shape == SYN_ONLY, np.where(sampled, DOUBT, 1.0)),
+        (peers, DOUBT**2),
+        (answered | ((sampled | connected) & ~unsolicited), DOUBT),
+    ]
+    weights = np.ones(len(inflow))
+    for rows, weight in reversed(first_match):
+        weights = np.where(rows, weight, weights)
+    return weights

@@ -1,0 +1,88 @@
+"""The detector's state of format 1, as the parts of format 2."""
+
+from typing import Any
+
+import numpy as np
+
+from ctd_worker.detect.incidents.incident import incident_id
+from ctd_worker.detect.measure.long_flows import LongFlows
+from ctd_worker.detect.model.table import StoredTable
+from ctd_worker.detect.settings import DetectorSettings
+from ctd_worker.detect.thresholds import MEAN_SECONDS
+from ctd_worker.detect.views import What
+from ctd_worker.errors import UserError
+
+Old = dict[str, Any]
+
+_KEPT_COUNTS = [0, 1, 3, 4, 5, 6, 7, 8, 11, 12]
+"""Format 1 had 7 means, 4 peaks and 4 rises. The rate of heavy sources gives way to the view `what`."""
+_KEPT_FACTS = (
+    *("last_step", "updates", "traffic", "peak", "packets", "bytes"),
+    *("unexplained", "vector", "spoofed", "resembles"),
+)
+
+
+def migrate(old: Old, settings: DetectorSettings) -> Old:
+    """Raises UserError if a part is missing. The result still has to be checked against its schema."""
+    try:
+        incidents = old["incidents"] | {
+            "open": [_incident(each["facts"], each["roster"]) for each in old["incidents"]["open"]]
+        }
+        return (old if settings.detector == "paper" else _residual(old, settings)) | {"incidents": incidents}
+    except KeyError as error:
+        raise UserError(f"the stored detector cannot be read: it has no {error}") from None
+
+
+def _residual(old: Old, settings: DetectorSettings) -> Old:
+    """The logs of long flows, which held sums and not flows, are left behind: they span 5 minutes at most."""
+    clock, baselines, regulars, _, _ = (
+        dict(old[name]) for name in ("clock", "baselines", "regulars", "rates", "overlaps")
+    )
+    values = baselines["values"][:, _KEPT_COUNTS]
+    values[:, :6] *= 1 - settings.memory(MEAN_SECONDS) ** baselines["written"][:, None]
+    first, last = regulars["first"], regulars["last"]
+    return {
+        "what": What.NEW,
+        "who": {
+            "ticks": {"count": clock.pop("ticks"), **clock},
+            "usual": StoredTable(baselines["keys"], values, baselines["written"]),
+            "model": old["crowds"],
+        },
+        "clients": StoredTable(
+            regulars["keys"], np.column_stack([first, last, 0 * last]), last.astype(np.int64)
+        ),
+        "waiting_clients": [
+            each
+            | {
+                "ports": np.zeros(len(each["keys"]), np.uint16),
+                "attacking": np.zeros(len(each["keys"]), bool),
+            }
+            for each in regulars["waiting"]
+        ],
+        "long_flows": LongFlows.none(),
+        "sent": np.sort(old["exchanges"]["earlier"]),
+        "unexplained": old["unexplained"],
+    }
+
+
+def _incident(facts: Old, roster: Old) -> Old:
+    victim, step = facts["victim"], facts["first_step"]
+    onset = {
+        "id": incident_id(victim, step),
+        "victim": victim,
+        "rule": facts["rule"],
+        "step": step,
+        "usual": facts["usual"],
+    }
+    return {name: facts[name] for name in _KEPT_FACTS} | {
+        "onset": onset | {"regular_before": facts["first_tick"] - 2, "usual_mix": None},
+        "roster": {name: roster[name] for name in ("addresses", "packets", "sample", "scale")},
+        "alarmed_step": facts["last_step"],
+        "lasted": facts["reach"],
+        "told_step": facts["told_step"] if facts["announced"] else None,
+        "excess": None,
+        "flows": 0.0,
+        "repeats": 0.0,
+        "filters": [],
+        "mix": [],
+    }

@@ -1,0 +1,114 @@
+"""The targets whose rates stand out from their past, and whether R knows what they have gained."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ctd_worker.ctd import Basis
+from ctd_worker.detect.arrays import Floats, Mask, largest, ratio, spans, sum_by
+from ctd_worker.detect.measure.rates import OPENED, PPS, VARIANCE, Rates
+from ctd_worker.detect.measure.targets import Targets
+from ctd_worker.detect.model.mixes import explain_gain
+from ctd_worker.detect.model.usual_rates import RatesPast, UsualMix
+from ctd_worker.detect.settings import DetectorSettings
+from ctd_worker.detect.thresholds import (
+    CONTINUES,
+    FLOOR_BPS,
+    FLOOR_PPS,
+    OVER_MEAN,
+    PREFIX_FLOORS,
+    RECONNECTIONS,
+    STANDARD_ERRORS,
+)
+from ctd_worker.steps.keys import Indices, Keys
+
+MOST_SURGES = 1024
+
+
+@dataclass(frozen=True, slots=True)
+class Surges:
+    """s targets, and their c cells. Rates have two lines: packets and bits a second."""
+
+    targets: Indices
+    floors: Floats
+    """(2, s), for the target's network, its width and the sensitivity."""
+    known_mix: Mask
+    """The gain is more of something normal. `known_sessions` says so of the sessions in it."""
+    known_sessions: Mask
+    cells: Indices
+    owners: Indices
+    """Each cell's place among the targets."""
+    now: Floats
+    """(5, c), as are `recent` and `allowed`, which is the most that the past accounts for."""
+    recent: Floats
+    allowed: Floats
+
+    def excess(self, weights: Floats, allowed: Floats | None = None) -> Floats:
+        """(3, s): the packets, bits and connections above what is allowed, that chance cannot explain.
+
+        Each cell counts by its weight. A thin flood shows in the smoothed rate, while the step bears it out.
+        """
+        allowed = self.allowed if allowed is None else allowed
+        return _excess(self.owners, len(self.targets), self.now, self.recent, allowed, weights)
+
+
+def find_surges(
+    targets: Targets,
+    rates: Rates,
+    past: RatesPast,
+    early: Floats,
+    floors: Floats,
+    basis: Basis,
+    usual_mix: Callable[[Keys], UsualMix],
+    settings: DetectorSettings,
+) -> Surges:
+    """`early` is each cell's share that began in the warm-up. `floors` are the operator's, or NaN."""
+    floors = np.where(np.isnan(floors), [[FLOOR_PPS], [FLOOR_BPS]], floors)
+    floors = floors * PREFIX_FLOORS**targets.levels / settings.sensitivity
+    limits = np.vstack([floors, np.full(len(targets), RECONNECTIONS * settings.source_floor)])
+    margin = 1 + OVER_MEAN / settings.sensitivity
+    # What has no past counts in full here, since it may be a flood that was there from the start.
+    allowed = margin * past.backlog * past.mean * (early == 0)
+    rough = sum_by(rates.targets, np.maximum(rates.values[:3] - allowed[:3], 0), len(targets))
+    chosen = (rough >= CONTINUES * limits).any(axis=0).nonzero()[0]
+    if len(chosen):
+        cells, owners = _cells_of(rates, chosen)
+        now, recent = rates.values[:, cells], past.recent[:, cells]
+        excess = _excess(owners, len(chosen), now, recent, allowed[:, cells], 1.0)
+        levels = (excess / limits[:, chosen]).max(axis=0)
+        highest = largest(levels, MOST_SURGES)
+        chosen = chosen[highest[levels[highest] >= CONTINUES]]
+
+    cells, owners = _cells_of(rates, chosen)
+    now, recent, kinds = rates.values[:, cells], past.recent[:, cells], rates.kinds[cells]
+    usual = np.maximum(past.backlog * past.mean[:, cells], early[cells] * now)
+    gain, known = np.maximum(now[PPS] + recent[PPS] - 2 * usual[PPS], 0), np.zeros((2, len(chosen)), bool)
+    columns = basis.columns if len(chosen) else None
+    for surge, target in enumerate(chosen):
+        own, mix = (
+            slice(*owners.searchsorted([surge, surge + 1])),
+            usual_mix(targets.keys[target : target + 1]),
+        )
+        known[:, surge] = explain_gain(columns, kinds[own], gain[own], mix, targets.levels[target] > 0)
+    return Surges(chosen, floors[:, chosen], known[0], known[1], cells, owners, now, recent, margin * usual)
+
+
+def _cells_of(rates: Rates, targets: Indices) -> tuple[Indices, Indices]:
+    starts, ends = rates.targets.searchsorted(targets), rates.targets.searchsorted(targets, "right")
+    return spans(starts, ends), np.arange(len(targets)).repeat(ends - starts)
+
+
+def _excess(
+    owners: Indices, count: int, now: Floats, recent: Floats, allowed: Floats, weights: Floats | float
+) -> Floats:
+    def above(rates: Floats) -> tuple[Floats, Floats]:
+        excess = np.maximum(rates[:3] - allowed[:3], 0) * weights
+        variance = rates[VARIANCE] * (ratio(rates[:3], rates[PPS]) * weights) ** 2
+        # Connections are counted from a part of the samples, so their error is that of a count.
+        variance[OPENED] = rates[VARIANCE] * ratio(rates[OPENED], rates[PPS]) * weights**2
+        total = sum_by(owners, excess, count)
+        return total, total - STANDARD_ERRORS * np.sqrt(sum_by(owners, variance * (excess > 0), count))
+
+    (shown, sure_now), sure_recently = above(now), above(recent)[1]
+    return np.maximum(np.maximum(sure_now, np.minimum(sure_recently, shown)), 0)

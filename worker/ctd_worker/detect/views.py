@@ -1,0 +1,167 @@
+"""The two views of a step: each measures it, explains it by its own CTD-D, and learns from it afterwards."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ctd_worker.detect.arrays import Floats, Mask, largest
+from ctd_worker.detect.incidents.response import Outcome
+from ctd_worker.detect.measure.answers import Answers
+from ctd_worker.detect.measure.clock import Ticks
+from ctd_worker.detect.measure.inflow import BYTES, PACKETS, Inflow
+from ctd_worker.detect.measure.rates import measure_rates
+from ctd_worker.detect.measure.suspicion import presence, suspicion
+from ctd_worker.detect.measure.targets import Targets
+from ctd_worker.detect.model import usual_rates, usual_sources
+from ctd_worker.detect.model.crowds import explain_crowds, learn_crowds
+from ctd_worker.detect.model.factors import open_model
+from ctd_worker.detect.model.mixes import learn_mixes
+from ctd_worker.detect.model.surges import find_surges
+from ctd_worker.detect.model.table import StoredTable, Table
+from ctd_worker.detect.rules.evidence import Evidence, WhatView, WhoView
+from ctd_worker.detect.settings import DetectorSettings
+from ctd_worker.detect.thresholds import FLOOR_PPS, MEAN_SECONDS, MINOR, RECENT_SECONDS
+from ctd_worker.steps.keys import Keys, combine
+from ctd_worker.stored import Part
+
+_MIXES_A_TURN = 256
+
+
+class StoredView(Part, frozen=True, tag=2):
+    ticks: Ticks
+    usual: StoredTable
+    model: dict[str, Any] | None
+    """As `DynamicCTD.to_state` gives it; None for a view that has yet to start."""
+
+
+class What:
+    """Kind × target × time."""
+
+    NEW = StoredView(Ticks.start(), Table.empty(usual_rates.WIDTH), None)
+
+    def __init__(self, settings: DetectorSettings, stored: StoredView) -> None:
+        self._settings, self.ticks = settings, stored.ticks
+        self._usual = usual_rates.UsualRates(settings, stored.usual)
+        self.model = open_model(stored.model, settings, settings.max_mixes)
+
+    def observe(self, inflow: Inflow, targets: Targets, floors: Floats, attacked: Mask) -> WhatView:
+        """`attacked` rows go to a known victim, so they are not taken as usual for want of a past."""
+        self.ticks = self.ticks.advanced(inflow.step, self._settings)
+        rates = measure_rates(inflow, targets)
+        past = self._usual.recall(rates, self.ticks)
+        early = self.ticks.began_in_warmup(inflow.lasted + inflow.held, self._settings) & ~attacked
+        share, usual_mix = rates.share(inflow, early), partial(self._usual.mix_of, ticks=self.ticks)
+        surges = find_surges(targets, rates, past, share, floors, self.model.basis, usual_mix, self._settings)
+        return WhatView(rates, past, surges, early)
+
+    def usual_mix(self, targets: Keys) -> usual_rates.UsualMix | None:
+        return None if self.ticks.warming else self._usual.mix_of(targets, self.ticks)
+
+    def learn(self, evidence: Evidence, outcome: Outcome) -> None:
+        inflow, view, settings, ticks = evidence.inflow, evidence.what, self._settings, self.ticks
+        if ticks.count % settings.steps_in(RECENT_SECONDS) == 0 and settings.max_mixes:
+            busy = inflow.by_host(inflow.amounts[PACKETS]) >= MINOR * FLOOR_PPS * inflow.seconds
+            hosts = inflow.host_keys[busy & _calm_hosts(evidence, outcome)]
+            hosts = hosts[largest(combine(hosts, np.full(1, ticks.count, np.uint64)), _MIXES_A_TURN)]
+            if len(hosts):
+                seconds = min(ticks.count * settings.step, MEAN_SECONDS)
+                learn_mixes(
+                    self.model, inflow.step, hosts, self._usual.mixes(hosts, ticks), seconds, settings.step
+                )
+        late = view.early & ~outcome.alarmed & (not ticks.warming)
+        attacked, unlearned = (
+            view.rates.share(inflow, rows) > 0 for rows in (outcome.alarmed, outcome.from_the_start)
+        )
+        self._usual.learn(
+            view.rates,
+            view.past,
+            ticks,
+            attacked,
+            view.rates.share(inflow, outcome.accepted | late),
+            unlearned,
+        )
+
+    def to_state(self) -> StoredView:
+        return StoredView(self.ticks, self._usual.table.to_state(), self.model.to_state())
+
+
+class Who:
+    """Source × target × time, as in the paper."""
+
+    NEW = StoredView(Ticks.start(), Table.empty(usual_sources.WIDTH), None)
+
+    def __init__(self, settings: DetectorSettings, stored: StoredView) -> None:
+        self._settings, self.ticks = settings, stored.ticks
+        self._usual = usual_sources.UsualSources(settings, stored.usual)
+        self.model = open_model(stored.model, settings, settings.max_fibers)
+
+    def observe(self, inflow: Inflow, targets: Targets, answers: Answers) -> WhoView:
+        self.ticks = self.ticks.advanced(inflow.step, self._settings)
+        heard, weights, past = (
+            presence(inflow),
+            suspicion(inflow, answers),
+            self._usual.recall(targets.keys, self.ticks),
+        )
+        usual = past.mean[usual_sources.SOURCES, : len(inflow.host_keys)]
+        crowds = explain_crowds(
+            self.model, inflow, heard, inflow.by_host(heard * weights), usual, self._settings
+        )
+        suspect = heard * weights
+        by_row = np.array(
+            [
+                suspect,
+                suspect * ~crowds.explained,
+                heard * inflow.sampling,
+                heard,
+                *inflow.amounts[PACKETS : BYTES + 1],
+            ]
+        )
+        counts = targets.with_crowd_prefixes(inflow.by_host(by_row))
+        early = self.ticks.began_in_warmup(inflow.lasted + inflow.held, self._settings)
+        return WhoView(
+            heard, weights, early, crowds, by_row, counts, _part(inflow, targets, by_row, early), past
+        )
+
+    def learn(self, evidence: Evidence, outcome: Outcome) -> None:
+        inflow, targets, view = evidence.inflow, evidence.targets, evidence.who
+        late = view.early & ~outcome.alarmed & (not self.ticks.warming)
+        alarmed, announced, unlearned, accepted = (
+            _part(inflow, targets, view.by_row, rows)
+            for rows in (outcome.alarmed, outcome.announced, outcome.from_the_start, outcome.accepted | late)
+        )
+        ordinary = (self._usual.is_ordinary(view.counts, view.past) | self.ticks.warming)[
+            : len(inflow.host_keys)
+        ]
+        self._usual.learn(
+            view.counts,
+            view.counts - alarmed,
+            view.past,
+            self.ticks,
+            announced[usual_sources.PACKETS] > 0,
+            accepted,
+            unlearned[usual_sources.PACKETS] > 0,
+        )
+        learn_crowds(
+            self.model, inflow.step, view.crowds, ordinary & _calm_hosts(evidence, outcome), self._settings
+        )
+
+    def to_state(self) -> StoredView:
+        return StoredView(self.ticks, self._usual.table.to_state(), self.model.to_state())
+
+
+def _calm_hosts(evidence: Evidence, outcome: Outcome) -> Mask:
+    """The hosts that R may learn from: a surge may be an attack that no rule is sure of yet."""
+    calm: Mask = evidence.inflow.by_host(outcome.alarmed) == 0
+    surging = evidence.what.surges.targets
+    calm[surging[surging < len(calm)]] &= evidence.what.early.all()
+    return calm
+
+
+def _part(inflow: Inflow, targets: Targets, by_row: Floats, rows: Mask) -> Floats:
+    """The counts of these rows alone."""
+    return (
+        targets.with_crowd_prefixes(inflow.by_host(by_row * rows))
+        if rows.any()
+        else np.zeros((len(by_row), len(targets)))
+    )
