@@ -81,10 +81,14 @@ def test_traffic_alone_needs_a_real_cluster(ctd_worker):
     assert "needs --bootstrap-servers" in process.log
 
 
-@pytest.mark.parametrize("wrong", [[], [start_event("203.0.113.10", SCENARIO.attacks[0].end + 60)]])
+@pytest.mark.parametrize(
+    "wrong", [[], [start_event(SCENARIO.attacks[0].target, SCENARIO.attacks[0].end + 60)]]
+)
 def test_an_attack_that_is_not_reported_in_time_fails_the_demo(capsys, wrong):
-    events = [start_event(each.target, each.start) for each in SCENARIO.attacks[1:] + SCENARIO.decoys[:1]]
-    with pytest.raises(UserError, match=r"topic: Spoofed SYN flood$"):
+    named = [f"198.19.0.{host}" for host in range(10)]
+    reported = SCENARIO.attacks[1:] + SCENARIO.decoys[:1]
+    events = [start_event(each.target, each.start, attackers=named) for each in reported]
+    with pytest.raises(UserError, match=r"topic: UDP flood from 5 servers$"):
         judge(make_console(), SCENARIO, events + wrong)
     text = capsys.readouterr().out
     assert text.count("MISSED") == text.count("FALSE ALARM") == 1

@@ -46,25 +46,37 @@ def test_records_are_in_order_and_within_the_scenario(flows):
 
 @pytest.mark.parametrize("attack", Scenario().attacks, ids=lambda attack: attack.name)
 def test_an_attacks_network_sends_that_attack_and_nothing_else(flows, attack):
-    sent = flows.take(within(flows.src, attack.stream.sources.network))
+    sent = flows.take(within(flows.src, attack.origin))
     assert within(sent.dst, attack.target).all()
     assert (sent.ts.min(), sent.ts.max()) == pytest.approx((attack.start, attack.end), abs=0.5)
-    assert len(set(format_addresses(sent.src))) > 500
+    rate = sum(stream.packets_per_second for stream in attack.streams)
+    assert sent.packets.sum() / attack.seconds == pytest.approx(rate, rel=0.05)
 
 
-def test_the_same_clients_fail_over_and_leave_the_first_server(flows):
-    [decoy] = [decoy for decoy in Scenario().decoys if decoy.replaces]
-    before = flows.take(within(flows.dst, decoy.replaces.targets.network))
-    moved = flows.take(within(flows.dst, decoy.target))
-    assert not ((before.ts >= decoy.start) & (before.ts < decoy.end)).any()
-    assert set(format_addresses(moved.src)) == set(format_addresses(before.src))
+def test_the_traffic_is_sampled_inbound_and_small(flows):
+    assert (flows.sampling_rate >= 1000).all()
+    assert not within(flows.src, "203.0.113.0/24", "198.51.100.0/24", "2001:db8:10::/48").any()
+    assert len(flows) < 150_000, "the embedded cluster keeps little, and many tests send all of it"
+
+
+def test_the_flash_crowd_swells_to_many_times_the_usual_and_is_mostly_new(flows):
+    crowd = Scenario().decoys[0]
+    visits = flows.take(within(flows.dst, crowd.target))
+    before, rising, height = (
+        visits.take((visits.ts >= crowd.start + after) & (visits.ts < crowd.start + after + 20))
+        for after in (-20, 0, 40)
+    )
+    assert len(height) > 10 * len(before)
+    assert len(rising) == pytest.approx(len(height) / 2, rel=0.2)
+    known = set(format_addresses(visits.src[visits.ts < crowd.start]))
+    assert len(set(format_addresses(height.src)) - known) > 0.8 * len(height)
 
 
 def test_an_endless_scenario_repeats_its_attacks():
     scenario = Scenario(endless=True)
     flood = scenario.attacks[0]
     flows = Flows.concatenate(list(islice(scenario.blocks(), 20)))
-    times = flows.ts[flows.tcp_flags == flood.stream.tcp_flags] - flood.start
+    times = flows.ts[within(flows.src, flood.origin)] - flood.start
     assert set(times // CYCLE_SECONDS) == {0, 1}
     assert (times % CYCLE_SECONDS <= flood.seconds).all()
 

@@ -23,9 +23,9 @@ from ctd_worker.steps.slab import merge, split_steps
 from tests.support.sample_events import EPOCH, a_filter, end_event, start_event, update_event
 
 VICTIM = "203.0.113.10"
-CLIENTS = Stream(Hosts("100.64.0.0/16", 30), Hosts(VICTIM), 40, TCP)
-BYSTANDERS = Stream(Hosts("100.65.0.0/16", 30), Hosts("203.0.114.10"), 40, TCP)
-BOTS = Stream(Hosts("198.18.0.0/16", 20), Hosts(VICTIM), 100, UDP, packets=100)
+CLIENTS = Stream(Hosts("100.64.0.0/16", 30), Hosts(VICTIM), 40, TCP, sampling_rate=1)
+BYSTANDERS = Stream(Hosts("100.65.0.0/16", 30), Hosts("203.0.114.10"), 40, TCP, sampling_rate=1)
+BOTS = Stream(Hosts("198.18.0.0/16", 20), Hosts(VICTIM), 10_000, UDP, sampling_rate=100)
 
 
 def slab_at(time, *streams, max_pairs=250_000):
@@ -92,7 +92,7 @@ def test_the_picture_begins_before_the_attack_and_parts_attackers_from_clients(v
 
 
 def test_a_flood_that_was_shed_keeps_its_rate_and_is_not_drawn_as_clients():
-    flood = Stream(Hosts("240.0.0.0/5"), Hosts(VICTIM), 10_000, TCP)
+    flood = Stream(Hosts("240.0.0.0/5"), Hosts(VICTIM), 10_000, TCP, sampling_rate=1)
     page = attacked(bots=flood, steps=3, max_pairs=30_000, attacker_count=150_000, spoofed=True)
     card = page.partition('id="incident-1"')[2]
     assert float(re.search(r"peak ([\d.]+)k", card)[1]) == pytest.approx(10, rel=0.02)
@@ -253,7 +253,7 @@ def test_the_page_is_well_formed_self_contained_and_keeps_text_as_text():
 def test_no_incidents_is_not_claimed_lightly_within_the_warm_up(steps, warned):
     report = Report(DetectorSettings(warmup=60), "flows.csv")
     for step in range(steps):
-        report.observe(slab_at(EPOCH + 5 * step, replace(CLIENTS, packet_bytes=0)), [])
+        report.observe(slab_at(EPOCH + 5 * step, replace(CLIENTS, packet_bytes=(0, 0))), [])
     page = report.html()
     assert "No incidents" in page
     assert ("within the warm-up" in page) == warned

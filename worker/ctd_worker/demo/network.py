@@ -1,8 +1,11 @@
-"""A made-up network and what happens to it. Every address is in a documentation or reserved range."""
+"""A made-up hoster and what happens to it, as its border routers see it: inbound only, and sampled.
+
+Every address is in a documentation or reserved range.
+"""
 
 from dataclasses import dataclass, replace
 
-from ctd_worker.demo.streams import SYN, TCP, UDP, WHOLE_CONNECTION, Hosts, Stream
+from ctd_worker.demo.streams import ACK, FIN, PSH, SYN, TCP, UDP, Hosts, Stream
 
 
 @dataclass(frozen=True, slots=True)
@@ -12,9 +15,10 @@ class Episode:
     name: str
     start: float
     seconds: float
-    stream: Stream
-    replaces: Stream | None = None
-    """Background traffic that stops meanwhile."""
+    streams: tuple[Stream, ...]
+    """All from the same sources to the same targets."""
+    ramp_seconds: float = 0.0
+    """How long it takes to swell to its full rate, and to fade again."""
 
     @property
     def end(self) -> float:
@@ -23,77 +27,117 @@ class Episode:
     @property
     def target(self) -> str:
         """An address or a CIDR prefix, spelled as an event's victim is."""
-        return self.stream.targets.network
+        return self.streams[0].targets.network
+
+    @property
+    def origin(self) -> str:
+        """The CIDR prefix that the sources are in."""
+        return self.streams[0].sources.network
 
 
-def _service(clients: Hosts, server: Hosts, port: int, records_per_second: float, packets: float) -> Stream:
-    return Stream(clients, server, records_per_second, TCP, None, port, WHOLE_CONNECTION, packets, 140, 1100)
+def _web(visitors: Hosts, server: Hosts, packets_per_second: float) -> tuple[Stream, ...]:
+    """What an HTTPS server receives. Most of it acknowledges what the server sends."""
+    mix = (
+        (0.03, TCP, SYN, (52, 64)),
+        (0.60, TCP, ACK, (40, 64)),
+        (0.16, TCP, PSH | ACK, (90, 900)),
+        (0.03, TCP, ACK, (1400, 1480)),  # uploads
+        (0.03, TCP, FIN | ACK, (40, 52)),
+        (0.13, UDP, 0, (60, 110)),  # QUIC's acknowledgements
+        (0.02, UDP, 0, (1228, 1280)),  # QUIC's handshakes
+    )
+    longer_header = 20 * (":" in server.network)
+    return tuple(
+        Stream(
+            visitors,
+            server,
+            share * packets_per_second,
+            proto,
+            (least + longer_header, most + longer_header),
+            dport=443,
+            tcp_flags=flags,
+        )
+        for share, proto, flags, (least, most) in mix
+    )
 
 
-_WEB = Hosts("203.0.113.10")
-_MAIL = Hosts("203.0.113.25")
+_SHOP = Hosts("203.0.113.10")
+_NEWS_SITE = Hosts("203.0.113.20")
+_MAIL_SERVER = Hosts("203.0.113.25")
+_GAME_SERVER = Hosts("203.0.113.40")
 _NAME_SERVER = Hosts("203.0.113.53")
-_WEB_V6 = Hosts("2001:db8:10::443")
-_CUSTOMERS = Hosts("198.51.100.0/24", 254)
-_CHECK_INS = Stream(Hosts("100.96.0.0/16", 180), Hosts("203.0.113.70"), 40, UDP, dport=5684, packets=2)
+_RESOLVER = Hosts("203.0.113.54")
+_BACKUP_STORE = Hosts("203.0.113.90")
+_SHOP_V6 = Hosts("2001:db8:10::443")
+_OFFICES = Hosts("198.51.100.0/24", 254)
+_BUSY_OFFICES = Hosts(_OFFICES.network, 120, skew=2.5)
+
+_PUBLIC = Hosts("100.64.0.0/12", 200_000, skew=3)
+_CONTENT_NETWORKS = Hosts("192.0.2.0/25", 60, skew=2)
+_NAME_SERVERS = Hosts("100.84.0.0/14", 3000, skew=4)
+_GAME_PORT = 27015
 
 BACKGROUND = (
-    _service(Hosts("100.64.0.0/12", 300, skew=2.5), _WEB, 443, 14, 14),
-    _service(Hosts("100.80.0.0/14", 60, skew=2), _MAIL, 993, 4, 20),
-    _service(Hosts("2001:db8:c000::/36", 120, skew=2), _WEB_V6, 443, 6, 14),
-    _service(Hosts(_CUSTOMERS.network, 90, skew=2), Hosts("192.0.2.0/24", 40, skew=2), 443, 8, 25),
-    Stream(
-        Hosts("100.84.0.0/14", 80, skew=2), _NAME_SERVER, 6, UDP, dport=53, packet_bytes=70, reply_bytes=180
-    ),
-    _CHECK_INS,
+    *_web(_PUBLIC, _SHOP, 15_000),
+    *_web(_PUBLIC, _NEWS_SITE, 6000),
+    *_web(Hosts("2001:db8:c000::/36", 50_000, skew=3), _SHOP_V6, 6000),
+    Stream(Hosts("100.80.0.0/14", 400, skew=3), _MAIL_SERVER, 800, TCP, (52, 1500), dport=25, tcp_flags=ACK),
+    Stream(Hosts("100.96.0.0/12", 96), _GAME_SERVER, 96 * 64, UDP, (70, 220), dport=_GAME_PORT),
+    Stream(_NAME_SERVERS, _NAME_SERVER, 2000, UDP, (60, 110), dport=53),
+    Stream(_NAME_SERVERS, _RESOLVER, 1500, UDP, (90, 600), sport=53),
+    Stream(_CONTENT_NETWORKS, _BUSY_OFFICES, 22_000, TCP, (1440, 1500), sport=443, tcp_flags=ACK),
+    Stream(_CONTENT_NETWORKS, _BUSY_OFFICES, 7000, TCP, (52, 700), sport=443, tcp_flags=PSH | ACK),
+    Stream(_CONTENT_NETWORKS, _BUSY_OFFICES, 400, TCP, (52, 60), sport=443, tcp_flags=SYN | ACK),
+    Stream(_CONTENT_NETWORKS, _BUSY_OFFICES, 13_000, UDP, (1228, 1380), sport=443),
+    Stream(Hosts("100.88.0.0/14", 40), _OFFICES, 20, UDP, (76, 76), sport=123),
 )
 
 CYCLE_SECONDS = 300.0
 """The episodes below are dated from the beginning of a cycle, and end within it."""
 
+# An answer of some 3,500 bytes arrives in three fragments, of which only the first has ports.
+_FIRST_FRAGMENTS = Stream(Hosts("3fff::/20", 1900, skew=1.5), _SHOP_V6, 65_000, UDP, (1280, 1280), sport=53)
+_LATER_FRAGMENTS = replace(_FIRST_FRAGMENTS, sport=0, dport=0)
+
 ATTACKS = (
     Episode(
-        "Spoofed SYN flood",
+        "UDP flood from 5 servers",
         start=5,
         seconds=60,
-        stream=Stream(Hosts("240.0.0.0/5"), _WEB, 500, TCP, dport=443, tcp_flags=SYN, packet_bytes=60),
+        streams=(
+            Stream(Hosts("198.18.0.0/16", 5), _GAME_SERVER, 240_000, UDP, (1052, 1428), dport=_GAME_PORT),
+        ),
     ),
     Episode(
-        "DNS reflection",
+        "Spoofed SYN flood",
         start=80,
         seconds=60,
-        stream=Stream(Hosts("198.18.0.0/16", 800), _MAIL, 200, UDP, sport=53, packets=400, packet_bytes=1400),
+        streams=(Stream(Hosts("240.0.0.0/5"), _SHOP, 300_000, TCP, (60, 60), dport=443, tcp_flags=SYN),),
     ),
     Episode(
         "NTP carpet bombing",
         start=155,
         seconds=60,
-        stream=Stream(
-            Hosts("198.19.0.0/16", 900), _CUSTOMERS, 250, UDP, sport=123, packets=100, packet_bytes=468
+        streams=(
+            Stream(Hosts("198.19.0.0/16", 900, skew=1.5), _OFFICES, 250_000, UDP, (468, 468), sport=123),
         ),
     ),
     Episode(
-        "UDP flood on IPv6",
+        "DNS reflection on IPv6",
         start=230,
         seconds=60,
-        stream=Stream(Hosts("3fff::/20", 600), _WEB_V6, 160, UDP, dport=443, packets=250, packet_bytes=1200),
+        streams=(_FIRST_FRAGMENTS, _LATER_FRAGMENTS, replace(_LATER_FRAGMENTS, packet_bytes=(700, 1250))),
     ),
 )
 
 DECOYS = (
     Episode(
+        "flash crowd", start=100, seconds=150, streams=_web(_PUBLIC, _NEWS_SITE, 90_000), ramp_seconds=20
+    ),
+    Episode(
         "large backup",
         start=30,
         seconds=90,
-        stream=Stream(
-            Hosts("192.0.2.200"), Hosts("203.0.113.90"), 4, TCP, None, 873, WHOLE_CONNECTION, 8400, 1500
-        ),
-    ),
-    Episode(
-        "clients move",
-        start=130,
-        seconds=90,
-        stream=replace(_CHECK_INS, targets=Hosts("203.0.113.71")),
-        replaces=_CHECK_INS,
+        streams=(Stream(Hosts("192.0.2.200"), _BACKUP_STORE, 78_000, TCP, (1500, 1500), 51_812, 873, ACK),),
     ),
 )

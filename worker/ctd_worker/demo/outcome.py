@@ -26,5 +26,5 @@ def incident_for(episode: Episode, incidents: Iterable[ReportedIncident]) -> Rep
 
 def rightly_named(episode: Episode, incident: ReportedIncident) -> int:
     """How many of the listed attackers took part. No other traffic comes from an attack's network."""
-    network = ip_network(episode.stream.sources.network)
+    network = ip_network(episode.origin)
     return sum(ip_address(attacker) in network for attacker in incident.latest.attackers)

@@ -67,18 +67,15 @@ class Scenario:
         return [replace(each, start=first + cycle * CYCLE_SECONDS + each.start) for each in episodes]
 
     def _draw(self, begin: float, end: float, rng: np.random.Generator) -> Flows:
-        episodes = self._dated(ATTACKS + DECOYS, (begin + end) / 2)
-        parts = []
-        for stream in BACKGROUND:
-            flows = stream.draw(begin, end, rng)
-            for episode in episodes:
-                if episode.replaces is stream:
-                    flows = flows.take((flows.ts < episode.start) | (flows.ts >= episode.end))
-            parts.append(flows)
-        parts += [
-            episode.stream.draw(max(begin, episode.start), min(end, episode.end), rng)
-            for episode in episodes
-            if episode.start < end and episode.end > begin
-        ]
+        parts = [stream.draw(begin, end, rng) for stream in BACKGROUND]
+        for episode in self._dated(ATTACKS + DECOYS, (begin + end) / 2):
+            if episode.start < end and episode.end > begin:
+                parts.append(_during(episode, max(begin, episode.start), min(end, episode.end), rng))
         flows = Flows.concatenate(parts)
         return flows.take(np.argsort(flows.ts, kind="stable"))
+
+
+def _during(episode: Episode, begin: float, end: float, rng: np.random.Generator) -> Flows:
+    flows = Flows.concatenate([stream.draw(begin, end, rng) for stream in episode.streams])
+    seconds_from_edge = np.minimum(flows.ts - episode.start, episode.end - flows.ts)
+    return flows.take(seconds_from_edge >= episode.ramp_seconds * rng.random(len(flows)))

@@ -1,6 +1,6 @@
-"""Random flow records between two sets of hosts."""
+"""Randomly sampled packets between two sets of hosts."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from ipaddress import ip_network
 
 import numpy as np
@@ -10,9 +10,8 @@ from ctd_worker.flows.addresses import parse_addresses
 from ctd_worker.flows.records import Addresses, Flows
 
 TCP, UDP = 6, 17
-SYN = 0x02
-WHOLE_CONNECTION = 0x1B
-"""SYN, ACK, PSH and FIN."""
+FIN, SYN, PSH, ACK = 0x01, 0x02, 0x08, 0x10
+SAMPLING_RATE = 1000
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,51 +38,39 @@ class Hosts:
 
 @dataclass(frozen=True, slots=True)
 class Stream:
-    """Flows of one kind, arriving at random at a steady mean rate."""
+    """Packets of one kind at a steady mean rate, of which a router reports a random few, as with sFlow."""
 
     sources: Hosts
     targets: Hosts
-    records_per_second: float
+    packets_per_second: float
+    """On the wire, before sampling."""
     proto: int
+    packet_bytes: tuple[int, int] = (100, 100)
+    """The least and the most."""
     sport: int | None = None
     """None: an ephemeral port, as with `dport`."""
     dport: int | None = None
     tcp_flags: int = 0
-    packets: float = 1.0
-    """The mean for a record."""
-    packet_bytes: int = 100
-    reply_bytes: int = 0
-    """The size of the packets that come back; 0 where none do."""
+    sampling_rate: float = SAMPLING_RATE
 
     def draw(self, begin: float, end: float, rng: np.random.Generator) -> Flows:
-        """The records that end between two times, in no order."""
-        size = int(rng.poisson(self.records_per_second * (end - begin)))
-        packets = rng.geometric(1 / self.packets, size).astype(np.float64)
-        requests = Flows(
+        """A record for each packet that is sampled between two times, in no order."""
+        size = int(rng.poisson(self.packets_per_second * (end - begin) / self.sampling_rate))
+        scale = np.full(size, float(self.sampling_rate))
+        return Flows(
             ts=np.floor(rng.uniform(begin, end, size) * 1000) / 1000,
-            duration=np.where(packets > 1, rng.integers(20, 900, size) / 1000, 0.0),
+            duration=np.zeros(size),
             src=self.sources.draw(size, rng),
             dst=self.targets.draw(size, rng),
-            packets=packets,
-            bytes=packets * self.packet_bytes,
-            sampling_rate=np.ones(size),
+            packets=scale,
+            bytes=scale * rng.integers(*self.packet_bytes, size, endpoint=True),
+            sampling_rate=scale,
             proto=np.full(size, self.proto, np.uint8),
             sport=_ports(self.sport, size, rng),
             dport=_ports(self.dport, size, rng),
             tcp_flags=np.full(size, self.tcp_flags, np.uint8),
             origin=np.zeros(size, np.int64),
         )
-        if not self.reply_bytes:
-            return requests
-        replies = replace(
-            requests,
-            src=requests.dst,
-            dst=requests.src,
-            sport=requests.dport,
-            dport=requests.sport,
-            bytes=packets * self.reply_bytes,
-        )
-        return Flows.concatenate([requests, replies])
 
 
 def _ports(port: int | None, size: int, rng: np.random.Generator) -> NDArray[np.uint16]:
