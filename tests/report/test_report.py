@@ -88,7 +88,7 @@ def test_the_picture_begins_before_the_attack_and_parts_attackers_from_clients(v
     assert ">peak 50<" in page, "sources a step, each counted once"
     assert "usually 80" in page
     assert "DNS reflection" in page
-    assert f"{victim} and udp and src port 53" in page
+    assert re.search(rf"{victim} and udp and \(?src port 53", page)
 
 
 def test_a_flood_that_was_shed_keeps_its_rate_and_is_not_drawn_as_clients():
