@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 _OFFSETS_SECONDS = 10.0
 _SNAPSHOT_SECONDS = 180.0
-# A successor redoes all that followed the snapshot. Either of these takes it about 2 s.
-_REDO_RECORDS = 200_000
-_REDO_STEPS = 200
+# A successor redoes all that followed the snapshot. Roughly, the seconds that each thing takes it:
+_PER_RECORD, _PER_PARCEL, _PER_STEP = 8e-6, 8e-4, 0.01
+_MAX_REDO_SECONDS = 2.5
 # Events wait for this many times the last commit's duration, so that a backlog full of attacks does not
 # spend its time on commits.
 _REST_WITH_SNAPSHOTS = 10
@@ -23,11 +23,11 @@ class Cadence:
         self._clock = clock
         self._committed_at = self._snapshot_at = -math.inf
         self._rest = 0.0
-        self._records = self._steps = 0
+        self._redo_seconds = 0.0
 
     def worked(self, records: int, steps: int) -> None:
-        self._records += records
-        self._steps += steps
+        """A parcel of so many records has closed so many steps."""
+        self._redo_seconds += records * _PER_RECORD + bool(records) * _PER_PARCEL + steps * _PER_STEP
 
     def commit_is_due(self, *, events: bool, unsaved: bool) -> bool:
         rested = self._clock() - self._committed_at
@@ -48,8 +48,8 @@ class Cadence:
         elif not snapshot:
             self._rest = _REST_WITHOUT * (self._committed_at - began)
         if snapshot:
-            self._snapshot_at, self._records, self._steps = self._committed_at, 0, 0
+            self._snapshot_at, self._redo_seconds = self._committed_at, 0.0
 
     def _snapshot_is_due(self) -> bool:
-        heavy = self._records >= _REDO_RECORDS or self._steps >= _REDO_STEPS
+        heavy = self._redo_seconds >= _MAX_REDO_SECONDS
         return self._clock() - self._snapshot_at >= (_OFFSETS_SECONDS if heavy else _SNAPSHOT_SECONDS)

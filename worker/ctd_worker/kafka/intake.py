@@ -5,6 +5,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 from confluent_kafka import Message
@@ -44,14 +45,23 @@ class Intake:
     def decode(self, block: Block, now: float | None = None) -> tuple[Flows, list[Reject]]:
         """The records, each with a time, and those refused. Not for empty blocks.
 
-        `now` is the wall clock when the block was first read.
+        `now` is the wall clock when the block was cut.
         """
         decoded = self._decoder.decode(block.values)
         self._watch.count(decoded)
         self._watch.report(decoded, f"{self._settings.input_topic}[{block.partition}]")
-        if not len(decoded.flows):
-            return decoded.flows, decoded.rejects
-        return self._date(decoded.flows, block, now or time.time()), decoded.rejects
+        return self.date(decoded.flows, block, now or time.time()), decoded.rejects
+
+    def decode_again(self, blocks: Sequence[Block]) -> list[Flows]:
+        """Each block's records, still to be dated. They are decoded as one, since every call has its cost."""
+        decoded = self._decoder.decode([value for block in blocks for value in block.values])
+        self._watch.count(decoded)
+        firsts = np.cumsum([0, *(len(block.values) for block in blocks)])
+        bounds = decoded.flows.origin.searchsorted(firsts)
+        pieces = (decoded.flows.take(slice(*rows)) for rows in pairwise(bounds))
+        return [
+            replace(piece, origin=piece.origin - first) for piece, first in zip(pieces, firsts, strict=False)
+        ]
 
     def promptness(self, partition: int) -> Promptness:
         return self.dating.get(partition, UNDATED).promptness
@@ -60,7 +70,10 @@ class Intake:
         """The record time that would complete another of the partition's steps ahead of the lateness."""
         return self.promptness(partition).due(self._timing) if self._timing.lateness is None else math.inf
 
-    def _date(self, stated: Flows, block: Block, now: float) -> Flows:
+    def date(self, stated: Flows, block: Block, now: float) -> Flows:
+        """A block's records with the times that they count at. A partition's blocks must come in order."""
+        if not len(stated):
+            return stated
         known, timing = self.dating.get(block.partition, UNDATED), self._timing
         first_arrival = float(_arrivals(block.messages[:1], now)[0])
         arrivals = cache(lambda: _arrivals(block.messages, now))

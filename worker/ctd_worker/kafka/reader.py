@@ -187,7 +187,8 @@ class Reader:
         open_for = self._clock() - cursor.opened_at
         block = Block(partition, cursor.messages[:count], cursor.values[:count], cursor.waited, open_for)
         del cursor.messages[:count], cursor.values[:count]
-        cursor.size, cursor.waited, cursor.opened_at = _size(cursor.values), 0.0, self._clock()
+        cursor.size -= _size(block.values) if cursor.values else cursor.size
+        cursor.waited, cursor.opened_at = 0.0, self._clock()
         cursor.done = offset_of(cursor.messages[0]) if cursor.messages else cursor.position
         return block
 

@@ -11,6 +11,7 @@ from confluent_kafka import Consumer
 
 from ctd_worker.detect.events import Event
 from ctd_worker.kafka.cadence import Cadence
+from ctd_worker.kafka.clients import CALL_TIMEOUT
 from ctd_worker.kafka.context import Context
 from ctd_worker.kafka.positions import Committed, committed, starting_offsets
 from ctd_worker.kafka.probe import Ends, offsets_at
@@ -171,6 +172,8 @@ class Shard:
         context, reader = self._context, self.source.reader
         self._inputs = require_topic(context.admin, context.config.kafka.input_topic)
         partitions = self._inputs if self._direct else [self._number]
+        # Otherwise the first fetch waits a second for librdkafka to look the partitions' leaders up.
+        consumer.list_topics(reader.topic, timeout=CALL_TIMEOUT)
         in_group = committed(consumer, reader.topic, partitions)
         group_offsets = {partition: at.offset for partition, at in in_group.items()}
         saved = snapshot.offsets if snapshot else group_offsets
@@ -201,7 +204,6 @@ class Shard:
         """All that this work gives is already published."""
         for parcel in retrace(self.source, self._to_retrace, timeout):
             self.pipeline.accept(parcel)
-        self.source.dead_letters.clear()
         if not self._to_retrace:
             self._go_live()
 

@@ -3,7 +3,7 @@
 import math
 import time
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Protocol
 
@@ -11,6 +11,7 @@ from confluent_kafka import Consumer
 
 from ctd_worker.config.model import Config
 from ctd_worker.errors import UserError
+from ctd_worker.flows.records import Flows
 from ctd_worker.kafka.dead_letters import DeadLetters
 from ctd_worker.kafka.intake import Intake
 from ctd_worker.kafka.migration import read_slab_message
@@ -30,8 +31,8 @@ class Source(Protocol):
     def parcels(self, timeout: float, ends: Mapping[int, int] | None) -> Iterator[Parcel]:
         """Read once. `ends` are fresh end offsets of the reader's topic, when there are any."""
 
-    def unpack(self, block: Block, cut: Cut) -> Iterator[Parcel]:
-        """A block's parcels. The same blocks and cuts, in the same order, give the same parcels."""
+    def redo(self, blocks: Sequence[Block], cuts: Sequence[Cut]) -> Iterator[Parcel]:
+        """The parcels that an earlier run made of these blocks. Dead letters are not made again."""
 
     def reached(self, goals: Mapping[int, int]) -> bool:
         """Whether parcels have covered the flow topic up to these offsets."""
@@ -54,8 +55,12 @@ def retrace(source: Source, cuts: deque[Cut], timeout: float) -> Iterator[Parcel
     )
     reader.fetch(timeout)
     while cuts and reader.cursors[cuts[0].partition].position >= cuts[0].end:
-        cut = cuts.popleft()
-        yield from source.unpack(reader.cut_at(cut.partition, cut.end), cut)
+        blocks, used, messages = [], [], 0
+        while cuts and reader.cursors[cuts[0].partition].position >= cuts[0].end and messages < BLOCK_RECORDS:
+            used.append(cuts.popleft())
+            blocks.append(reader.cut_at(used[-1].partition, used[-1].end))
+            messages += len(blocks[-1].messages)
+        yield from source.redo(blocks, used)
     if not cuts:
         reader.pause_only(())
 
@@ -93,25 +98,10 @@ class FlowSource:
                 block, -math.inf if block.messages else lulls.quiet_until(ends_at, promptness)
             )
 
-    def unpack(self, block: Block, cut: Cut) -> Iterator[Parcel]:
-        partition, now = block.partition, cut.sealed_at
-        if not block.messages:
-            yield Parcel(partition, waited=cut.waited, sealed_at=now, quiet_until=cut.quiet_until)
-            return
-        before = self.intake.promptness(partition).promised
-        flows, rejects = self.intake.decode(block, now)
-        promised = self.intake.promptness(partition).promised
-        if len(flows):
-            written_at = block.messages[0].timestamp()[1] / 1000
-            self._lulls[partition].heard(float(flows.ts.min()), written_at, now - block.open_for)
-        for reject in rejects:
-            self.dead_letters.add(reject, partition, offset_of(block.messages[reject.origin]))
-        # A message may hold thousands of records, and a parcel must fit in one message of the slab topic.
-        starts = range(0, max(len(flows), 1), 2 * BLOCK_RECORDS)
-        for start in starts:
-            piece = flows.take(slice(start, start + starts.step))
-            parcel = Parcel.of(partition, piece, self._timing.step, 0.0 if start else cut.waited, now)
-            yield replace(parcel, promised=promised) if promised > before and start == starts[-1] else parcel
+    def redo(self, blocks: Sequence[Block], cuts: Sequence[Cut]) -> Iterator[Parcel]:
+        for block, cut, stated in zip(blocks, cuts, self.intake.decode_again(blocks), strict=True):
+            before = self.intake.promptness(cut.partition).promised
+            yield from self._pack(self.intake.date(stated, block, cut.sealed_at), cut, before)
 
     def reached(self, goals: Mapping[int, int]) -> bool:
         return self.reader.finished
@@ -127,9 +117,32 @@ class FlowSource:
                 yield self.reader.cut_at(partition, cursor.position)
 
     def _seal(self, block: Block, quiet_until: float = -math.inf) -> Iterator[Parcel]:
-        cut = _cut_of(block, self.reader, quiet_until)
+        cut, partition = _cut_of(block, self.reader, quiet_until), block.partition
         self._on_cut(cut)
-        return self.unpack(block, cut)
+        if not block.messages:
+            return self._pack(None, cut, math.inf)
+        before = self.intake.promptness(partition).promised
+        flows, rejects = self.intake.decode(block, cut.sealed_at)
+        for reject in rejects:
+            self.dead_letters.add(reject, partition, offset_of(block.messages[reject.origin]))
+        if len(flows):
+            written_at = block.messages[0].timestamp()[1] / 1000
+            self._lulls[partition].heard(float(flows.ts.min()), written_at, cut.sealed_at - block.open_for)
+        return self._pack(flows, cut, before)
+
+    def _pack(self, flows: Flows | None, cut: Cut, promised_before: float) -> Iterator[Parcel]:
+        partition, now = cut.partition, cut.sealed_at
+        if not flows:
+            yield Parcel(partition, waited=cut.waited, sealed_at=now, quiet_until=cut.quiet_until)
+            return
+        promised = self.intake.promptness(partition).promised
+        # A message may hold thousands of records, and a parcel must fit in one message of the slab topic.
+        starts = range(0, len(flows), 2 * BLOCK_RECORDS)
+        for start in starts:
+            piece = flows.take(slice(start, start + starts.step))
+            parcel = Parcel.of(partition, piece, self._timing.step, 0.0 if start else cut.waited, now)
+            is_new = promised > promised_before and start == starts[-1]
+            yield replace(parcel, promised=promised) if is_new else parcel
 
 
 def _cut_of(block: Block, reader: Reader, quiet_until: float = -math.inf) -> Cut:
@@ -161,13 +174,16 @@ class SlabSource:
 
     def parcels(self, timeout: float, ends: Mapping[int, int] | None) -> Iterator[Parcel]:
         for block in self.reader.read(timeout):
-            cut = _cut_of(block, self.reader)
-            self._on_cut(cut)
-            yield from self.unpack(block, cut)
+            self._on_cut(_cut_of(block, self.reader))
+            yield from self._unpack(block)
         # Only for the lag and the offsets: whether the input is idle is for the bucket workers to say.
         list(self.reader.sight(ends or {}))
 
-    def unpack(self, block: Block, cut: Cut) -> Iterator[Parcel]:
+    def redo(self, blocks: Sequence[Block], cuts: Sequence[Cut]) -> Iterator[Parcel]:
+        for block in blocks:
+            yield from self._unpack(block)
+
+    def _unpack(self, block: Block) -> Iterator[Parcel]:
         topic = self.reader.topic
         for message, value in zip(block.messages, block.values, strict=True):
             try:
