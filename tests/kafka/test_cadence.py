@@ -17,7 +17,7 @@ def an_hour(interval, records_a_second, event_every=30):
     return commits, snapshots
 
 
-@pytest.mark.parametrize(("records_a_second", "seconds"), [(650, 180), (7500, 40), (100_000, 10)])
+@pytest.mark.parametrize(("records_a_second", "seconds"), [(650, 240), (7500, 40), (100_000, 10)])
 def test_snapshots_follow_the_work_to_be_redone_and_offsets_do_not_wait(records_a_second, seconds):
     commits, snapshots = an_hour(None, records_a_second)
     assert snapshots == list(range(0, 3600, seconds))
@@ -27,7 +27,7 @@ def test_snapshots_follow_the_work_to_be_redone_and_offsets_do_not_wait(records_
 def test_events_are_committed_at_once_and_without_a_snapshot():
     commits, snapshots = an_hour(None, 650, event_every=7)
     assert set(commits) >= set(range(0, 3600, 7))
-    assert len(snapshots) == 20
+    assert len(snapshots) == 15
 
 
 def test_an_explicit_interval_takes_a_snapshot_with_every_commit():

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 
 _OFFSETS_SECONDS = 10.0
-_SNAPSHOT_SECONDS = 180.0
+_SNAPSHOT_SECONDS = 240.0
 # A successor redoes all that followed the snapshot. Roughly, the seconds that each thing takes it:
 _PER_RECORD, _PER_PARCEL, _PER_STEP = 8e-6, 8e-4, 0.01
 _MAX_REDO_SECONDS = 2.5

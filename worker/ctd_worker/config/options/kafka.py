@@ -43,7 +43,7 @@ RECOVERY = Group(
             "commit_interval",
             PERIOD,
             "Time between snapshots. Events do not wait for it.",
-            "10s to 3m, by load",
+            "10s to 4m, by load",
         ),
         Option("role", choice("all", "bucket", "detect"), "Do all the work, or one half of it."),
         Option("slab_topic", TOPIC, "Topic from bucket workers to detectors.", "GROUP-slabs"),
