@@ -20,7 +20,7 @@ from ctd_worker.detect.detector import make_detector
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.flows.addresses import IPV4_MAPPED
 from ctd_worker.flows.records import Flows
-from ctd_worker.kafka.codec import encode_state
+from ctd_worker.kafka.state.codec import encode_state
 from ctd_worker.steps.slab import merge, split_steps
 
 SETTINGS = DetectorSettings()

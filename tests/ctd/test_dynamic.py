@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from ctd_worker.ctd import Bounds, DynamicCTD, Fibers, ctd_s
-from ctd_worker.kafka.codec import decode_state, encode_state
+from ctd_worker.kafka.state.codec import decode_state, encode_state
 from tests.support import dense_ctd as dense
 from tests.support.dense_ctd import quick, seeds, tensors
 

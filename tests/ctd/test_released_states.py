@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from ctd_worker.ctd import Basis, DynamicCTD, Fibers
-from ctd_worker.kafka.codec import decode_state, encode_state
+from ctd_worker.kafka.state.codec import decode_state, encode_state
 from tests.support.dense_ctd import inverse_error
 from tests.support.system import ROOT
 

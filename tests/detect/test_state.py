@@ -10,7 +10,7 @@ from ctd_worker.detect.detector import make_detector
 from ctd_worker.detect.incidents import tracker
 from ctd_worker.detect.model import clients, usual_rates, usual_sources
 from ctd_worker.detect.settings import DetectorSettings, RateLimit
-from ctd_worker.kafka.codec import decode_state, encode_state
+from ctd_worker.kafka.state.codec import decode_state, encode_state
 from tests.support.traffic import (
     NTP,
     OTHER,

@@ -1,6 +1,6 @@
 import pytest
 
-from ctd_worker.kafka.cadence import Cadence
+from ctd_worker.kafka.roles.cadence import Cadence
 
 
 def an_hour(interval, records_a_second, event_every=30):

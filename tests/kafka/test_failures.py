@@ -3,7 +3,7 @@ import threading
 import pytest
 from confluent_kafka import KafkaException
 
-from ctd_worker.kafka.failures import within
+from ctd_worker.kafka.cluster.failures import within
 
 
 def test_a_calls_result_or_error_comes_back():

@@ -1,5 +1,5 @@
-from ctd_worker.kafka.journal import Journal, read_cuts
-from ctd_worker.kafka.schema import Cut
+from ctd_worker.kafka.state.journal import Journal, read_cuts
+from ctd_worker.kafka.state.schema import Cut
 
 CUTS = [Cut(number % 3, number, 0.5, 1_700_000_000.0 + number, 0.0) for number in range(24)]
 

@@ -8,10 +8,10 @@ import pytest
 
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.errors import UserError
-from ctd_worker.kafka.codec import decode_state, encode_state
-from ctd_worker.kafka.migration import read_dating, read_slab_message, read_snapshot
-from ctd_worker.kafka.schema import UNDATED
-from ctd_worker.kafka.snapshots import SnapshotStore, unseal_state
+from ctd_worker.kafka.state.codec import decode_state, encode_state
+from ctd_worker.kafka.state.migration import read_dating, read_slab_message, read_snapshot
+from ctd_worker.kafka.state.schema import UNDATED
+from ctd_worker.kafka.state.snapshots import SnapshotStore, unseal_state
 from ctd_worker.metrics import Metrics
 from ctd_worker.pipeline import Pipeline
 from ctd_worker.steps.parcel import Parcel

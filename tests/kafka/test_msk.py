@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from ctd_worker.kafka.msk import region_of
+from ctd_worker.kafka.cluster.msk import region_of
 from tests.support.rig import Rig, traffic
 
 TOKEN_SECONDS = 7

@@ -5,9 +5,9 @@ from contextlib import closing
 import pytest
 
 from ctd_worker.config.kafka import KafkaSettings
-from ctd_worker.kafka import reader as reader_module
-from ctd_worker.kafka.clients import Clients
-from ctd_worker.kafka.reader import Reader
+from ctd_worker.kafka.cluster.clients import Clients
+from ctd_worker.kafka.reading import reader as reader_module
+from ctd_worker.kafka.reading.reader import Reader
 from tests.support.system import wait_for
 from tests.support.topics import create_topic, produce
 

@@ -5,7 +5,7 @@ import signal
 from confluent_kafka import Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource
 
-from ctd_worker.kafka.snapshots import SnapshotStore
+from ctd_worker.kafka.state.snapshots import SnapshotStore
 from tests.support.chaos import torment
 from tests.support.metrics import http_get, scrape
 from tests.support.rig import NEVER_IDLE, QUICK_TAKEOVER, Rig, expected_events, traffic, until_first_start

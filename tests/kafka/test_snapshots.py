@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from ctd_worker.errors import UserError
-from ctd_worker.kafka.codec import decode_state, encode_state
-from ctd_worker.kafka.snapshots import CHUNK_BYTES, VERSION, SnapshotStore, seal
+from ctd_worker.kafka.state.codec import decode_state, encode_state
+from ctd_worker.kafka.state.snapshots import CHUNK_BYTES, VERSION, SnapshotStore, seal
 
 
 def save(topic, store, state):

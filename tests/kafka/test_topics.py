@@ -6,8 +6,8 @@ import pytest
 
 from ctd_worker.config.kafka import KafkaSettings
 from ctd_worker.errors import UserError
-from ctd_worker.kafka.clients import Clients
-from ctd_worker.kafka.topics import Wanted, create_topics, prepare_topics
+from ctd_worker.kafka.cluster.clients import Clients
+from ctd_worker.kafka.cluster.topics import Wanted, create_topics, prepare_topics
 from ctd_worker.logs import log
 from tests.support.topics import create_topic, settings_of, unique_name
 

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ctd_worker.kafka.codec import decode_state, encode_state
+from ctd_worker.kafka.state.codec import decode_state, encode_state
 from ctd_worker.steps import assembler as assembler_module
 from ctd_worker.steps.assembler import Assembler, StoredSteps
 from ctd_worker.steps.parcel import BLOCK_RECORDS, Parcel

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ctd_worker.kafka.codec import decode_state, encode_state
+from ctd_worker.kafka.state.codec import decode_state, encode_state
 from ctd_worker.steps.assembler import Assembler, StoredSteps
 from ctd_worker.steps.parcel import Parcel
 from ctd_worker.steps.promptness import UNWATCHED, Promptness, keep_promise

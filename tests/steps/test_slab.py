@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ctd_worker.kafka.codec import decode_state, encode_state
+from ctd_worker.kafka.state.codec import decode_state, encode_state
 from ctd_worker.steps.keys import address_keys, group
 from ctd_worker.steps.rows import counts, unpack_kinds, unpack_service, unpack_spans, unpack_timing
 from ctd_worker.steps.slab import Slab, estimate_totals, merge, shard, split_steps

@@ -10,7 +10,7 @@ from ctd_worker.detect.networks import Network
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.flows.addresses import format_addresses
 from ctd_worker.flows.records import Flows
-from ctd_worker.kafka.codec import decode_state, encode_state
+from ctd_worker.kafka.state.codec import decode_state, encode_state
 from ctd_worker.steps.slab import merge, split_steps
 
 EPOCH = 1_700_000_400

@@ -1,6 +1,6 @@
 """What the release of format 1 stored, read without a broker."""
 
-from ctd_worker.kafka.snapshots import SnapshotStore
+from ctd_worker.kafka.state.snapshots import SnapshotStore
 from tests.kafka.test_stored_formats import fixture_of
 
 

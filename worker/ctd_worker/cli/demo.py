@@ -27,7 +27,7 @@ from ctd_worker.demo.scenario import Scenario
 from ctd_worker.detect.events import Event
 from ctd_worker.errors import UserError
 from ctd_worker.flows.records import Flows
-from ctd_worker.kafka.failures import describe
+from ctd_worker.kafka.cluster.failures import describe
 from ctd_worker.kafka.worker import run_worker
 from ctd_worker.logs import log
 from ctd_worker.metrics import Metrics

@@ -17,7 +17,7 @@ from ctd_worker.config.kafka import KafkaSettings
 from ctd_worker.config.model import Config
 from ctd_worker.detect.events import Event
 from ctd_worker.kafka.browse import browse
-from ctd_worker.kafka.reader import offset_of
+from ctd_worker.kafka.reading.reader import offset_of
 from ctd_worker.logs import Throttle, log
 
 _Shape = TypeVar("_Shape")

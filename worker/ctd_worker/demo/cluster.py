@@ -7,10 +7,10 @@ from confluent_kafka import KafkaException, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient
 
 from ctd_worker.config.kafka import KafkaSettings
-from ctd_worker.kafka.clients import CALL_TIMEOUT, Clients
-from ctd_worker.kafka.failures import describe
-from ctd_worker.kafka.probe import offsets_at
-from ctd_worker.kafka.topics import Wanted, create_topics, partitions_of, require_topic
+from ctd_worker.kafka.cluster.clients import CALL_TIMEOUT, Clients
+from ctd_worker.kafka.cluster.failures import describe
+from ctd_worker.kafka.cluster.probe import offsets_at
+from ctd_worker.kafka.cluster.topics import Wanted, create_topics, partitions_of, require_topic
 from ctd_worker.logs import log
 
 INPUT_PARTITIONS = 4

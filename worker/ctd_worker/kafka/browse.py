@@ -10,13 +10,13 @@ from ctd_worker.config.kafka import KafkaSettings
 from ctd_worker.config.model import Config
 from ctd_worker.errors import UserError
 from ctd_worker.flows.records import Flows
-from ctd_worker.kafka.clients import Clients
-from ctd_worker.kafka.context import POLL_SECONDS
-from ctd_worker.kafka.failures import describe
-from ctd_worker.kafka.intake import Intake
-from ctd_worker.kafka.probe import offsets_at
-from ctd_worker.kafka.reader import Block, Reader
-from ctd_worker.kafka.topics import require_topic
+from ctd_worker.kafka.cluster.clients import Clients
+from ctd_worker.kafka.cluster.failures import describe
+from ctd_worker.kafka.cluster.probe import offsets_at
+from ctd_worker.kafka.cluster.topics import require_topic
+from ctd_worker.kafka.reading.intake import Intake
+from ctd_worker.kafka.reading.reader import Block, Reader
+from ctd_worker.kafka.roles.context import POLL_SECONDS
 from ctd_worker.logs import log
 from ctd_worker.metrics import Metrics
 from ctd_worker.steps.parcel import BLOCK_RECORDS

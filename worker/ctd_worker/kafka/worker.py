@@ -9,13 +9,13 @@ from confluent_kafka import KafkaException
 from ctd_worker.config.model import Config
 from ctd_worker.errors import UserError
 from ctd_worker.health import Health, serving
-from ctd_worker.kafka.bucket_role import BucketRole
-from ctd_worker.kafka.clients import Clients
-from ctd_worker.kafka.context import Context, Role
-from ctd_worker.kafka.failures import describe, raise_if_lasting
-from ctd_worker.kafka.model_role import ModelRole
-from ctd_worker.kafka.probe import Probe, offsets_at
-from ctd_worker.kafka.topics import partitions_of, prepare_topics
+from ctd_worker.kafka.cluster.clients import Clients
+from ctd_worker.kafka.cluster.failures import describe, raise_if_lasting
+from ctd_worker.kafka.cluster.probe import Probe, offsets_at
+from ctd_worker.kafka.cluster.topics import partitions_of, prepare_topics
+from ctd_worker.kafka.roles.bucket import BucketRole
+from ctd_worker.kafka.roles.context import Context, Role
+from ctd_worker.kafka.roles.model import ModelRole
 from ctd_worker.logs import log
 from ctd_worker.metrics import Metrics
 

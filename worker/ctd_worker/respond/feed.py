@@ -16,10 +16,10 @@ from confluent_kafka import (
 )
 
 from ctd_worker.config.kafka import KafkaSettings
-from ctd_worker.kafka.clients import CALL_TIMEOUT, Clients
-from ctd_worker.kafka.failures import cause_of, describe, heed
-from ctd_worker.kafka.probe import offsets_at
-from ctd_worker.kafka.topics import require_topic
+from ctd_worker.kafka.cluster.clients import CALL_TIMEOUT, Clients
+from ctd_worker.kafka.cluster.failures import cause_of, describe, heed
+from ctd_worker.kafka.cluster.probe import offsets_at
+from ctd_worker.kafka.cluster.topics import require_topic
 from ctd_worker.logs import Throttle, log
 from ctd_worker.respond.metrics import RespondMetrics
 from ctd_worker.respond.notices import Notice, parse_notice

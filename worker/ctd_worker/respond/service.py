@@ -11,7 +11,7 @@ from ctd_worker.config.model import Config
 from ctd_worker.config.options.respond import METRICS_PORT
 from ctd_worker.errors import UserError
 from ctd_worker.health import Health, serving
-from ctd_worker.kafka.failures import describe, raise_if_lasting
+from ctd_worker.kafka.cluster.failures import describe, raise_if_lasting
 from ctd_worker.logs import Throttle, log
 from ctd_worker.respond.bgp.speaker import BgpSpeaker
 from ctd_worker.respond.feed import EventFeed

@@ -13,8 +13,8 @@ from typing import Any
 from confluent_kafka import ConsumerGroupTopicPartitions, KafkaError, KafkaException, TopicPartition
 
 from ctd_worker.errors import UserError
-from ctd_worker.kafka.clients import CALL_TIMEOUT
-from ctd_worker.kafka.failures import cause_of, describe
+from ctd_worker.kafka.cluster.clients import CALL_TIMEOUT
+from ctd_worker.kafka.cluster.failures import cause_of, describe
 from ctd_worker.logs import Throttle, log
 from ctd_worker.respond.feed import EventFeed
 

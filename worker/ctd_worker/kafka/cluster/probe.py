@@ -8,9 +8,9 @@ from confluent_kafka import IsolationLevel, KafkaException, TopicPartition
 from confluent_kafka.admin import AdminClient, OffsetSpec
 
 from ctd_worker.errors import UserError
-from ctd_worker.kafka.clients import CALL_TIMEOUT
-from ctd_worker.kafka.failures import describe, raise_if_lasting
-from ctd_worker.kafka.topics import partitions_of
+from ctd_worker.kafka.cluster.clients import CALL_TIMEOUT
+from ctd_worker.kafka.cluster.failures import describe, raise_if_lasting
+from ctd_worker.kafka.cluster.topics import partitions_of
 from ctd_worker.logs import log
 
 _INTERVAL = 0.5

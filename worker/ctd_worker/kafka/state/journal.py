@@ -6,8 +6,8 @@ snapshot deletes them.
 
 from collections.abc import Mapping
 
-from ctd_worker.kafka.schema import Cut, JournalPage
-from ctd_worker.kafka.snapshots import seal_state, unseal_state
+from ctd_worker.kafka.state.schema import Cut, JournalPage
+from ctd_worker.kafka.state.snapshots import seal_state, unseal_state
 from ctd_worker.stored import read_part
 
 _PREFIX = b"journal/"

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from confluent_kafka import KafkaException
 
 from ctd_worker.errors import UserError
-from ctd_worker.kafka.clients import CALL_TIMEOUT
-from ctd_worker.kafka.context import POLL_SECONDS, Context
-from ctd_worker.kafka.journal import Journal, read_cuts
-from ctd_worker.kafka.migration import read_snapshot
-from ctd_worker.kafka.probe import offsets_at
-from ctd_worker.kafka.reader import Reader
-from ctd_worker.kafka.schema import Cut, Snapshot
-from ctd_worker.kafka.snapshots import SnapshotStore
+from ctd_worker.kafka.cluster.clients import CALL_TIMEOUT
+from ctd_worker.kafka.cluster.probe import offsets_at
+from ctd_worker.kafka.reading.reader import Reader
+from ctd_worker.kafka.roles.context import POLL_SECONDS, Context
+from ctd_worker.kafka.state.journal import Journal, read_cuts
+from ctd_worker.kafka.state.migration import read_snapshot
+from ctd_worker.kafka.state.schema import Cut, Snapshot
+from ctd_worker.kafka.state.snapshots import SnapshotStore
 from ctd_worker.logs import log
 
 

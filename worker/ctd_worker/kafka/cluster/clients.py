@@ -10,8 +10,8 @@ from confluent_kafka.admin import AdminClient
 
 from ctd_worker.config.kafka import KafkaSettings
 from ctd_worker.errors import UserError
-from ctd_worker.kafka.failures import cause_of, describe
-from ctd_worker.kafka.msk import with_iam_login
+from ctd_worker.kafka.cluster.failures import cause_of, describe
+from ctd_worker.kafka.cluster.msk import with_iam_login
 from ctd_worker.logs import Throttle, log
 
 CALL_TIMEOUT = 10.0

@@ -12,12 +12,12 @@ from confluent_kafka import Consumer
 from ctd_worker.config.model import Config
 from ctd_worker.errors import UserError
 from ctd_worker.flows.records import Flows
-from ctd_worker.kafka.dead_letters import DeadLetters
-from ctd_worker.kafka.intake import Intake
-from ctd_worker.kafka.migration import read_slab_message
-from ctd_worker.kafka.reader import Block, Reader, offset_of
-from ctd_worker.kafka.schema import Cut, SlabMessage, StoredSource
-from ctd_worker.kafka.snapshots import seal_state, unseal_state
+from ctd_worker.kafka.reading.dead_letters import DeadLetters
+from ctd_worker.kafka.reading.intake import Intake
+from ctd_worker.kafka.reading.reader import Block, Reader, offset_of
+from ctd_worker.kafka.state.migration import read_slab_message
+from ctd_worker.kafka.state.schema import Cut, SlabMessage, StoredSource
+from ctd_worker.kafka.state.snapshots import seal_state, unseal_state
 from ctd_worker.logs import log
 from ctd_worker.metrics import Metrics
 from ctd_worker.steps.lulls import Lulls

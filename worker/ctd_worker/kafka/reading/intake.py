@@ -15,8 +15,8 @@ from ctd_worker.flows.decoder import Decoder
 from ctd_worker.flows.records import Flows
 from ctd_worker.flows.rejects import Reject
 from ctd_worker.input_watch import InputWatch
-from ctd_worker.kafka.reader import Block
-from ctd_worker.kafka.schema import UNDATED, Dating
+from ctd_worker.kafka.reading.reader import Block
+from ctd_worker.kafka.state.schema import UNDATED, Dating
 from ctd_worker.logs import Throttle, log
 from ctd_worker.metrics import Metrics
 from ctd_worker.steps.dating import date_by_arrival

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from ctd_worker.config.kafka import KafkaSettings
 from ctd_worker.flows.rejects import Reject
-from ctd_worker.kafka.transactions import Outgoing
+from ctd_worker.kafka.cluster.transactions import Outgoing
 
 MAX_VALUE_BYTES = 900_000
 """A longer record is cut here, to fit a topic's default limit. Its headers say where the whole of it is."""

@@ -8,8 +8,8 @@ from typing import Any
 
 from confluent_kafka import Consumer, KafkaException, Producer, TopicPartition
 
-from ctd_worker.kafka.failures import cause_of, describe, raise_if_lasting, within
-from ctd_worker.kafka.positions import Committed
+from ctd_worker.kafka.cluster.failures import cause_of, describe, raise_if_lasting, within
+from ctd_worker.kafka.cluster.positions import Committed
 from ctd_worker.logs import Throttle, log
 from ctd_worker.metrics import Metrics
 

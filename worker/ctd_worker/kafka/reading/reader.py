@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from confluent_kafka import Consumer, KafkaError, Message, TopicPartition
 
-from ctd_worker.kafka.failures import heed
+from ctd_worker.kafka.cluster.failures import heed
 from ctd_worker.logs import Throttle
 
 _NO_GOAL = 2**63

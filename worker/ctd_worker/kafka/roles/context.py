@@ -6,8 +6,8 @@ from typing import Protocol
 from confluent_kafka.admin import AdminClient
 
 from ctd_worker.config.model import Config
-from ctd_worker.kafka.clients import Clients
-from ctd_worker.kafka.probe import Ends
+from ctd_worker.kafka.cluster.clients import Clients
+from ctd_worker.kafka.cluster.probe import Ends
 from ctd_worker.metrics import Metrics
 
 POLL_SECONDS = 0.1

@@ -11,12 +11,12 @@ import msgspec
 import numpy as np
 from confluent_kafka import Consumer, KafkaException, TopicPartition
 
-from ctd_worker.kafka.context import POLL_SECONDS, Context
-from ctd_worker.kafka.migration import read_dating
-from ctd_worker.kafka.positions import Committed, committed, starting_offsets
-from ctd_worker.kafka.probe import Ends
-from ctd_worker.kafka.sources import FlowSource, encode_parcel
-from ctd_worker.kafka.transactions import Outgoing, Transactions
+from ctd_worker.kafka.cluster.positions import Committed, committed, starting_offsets
+from ctd_worker.kafka.cluster.probe import Ends
+from ctd_worker.kafka.cluster.transactions import Outgoing, Transactions
+from ctd_worker.kafka.reading.sources import FlowSource, encode_parcel
+from ctd_worker.kafka.roles.context import POLL_SECONDS, Context
+from ctd_worker.kafka.state.migration import read_dating
 from ctd_worker.logs import log
 from ctd_worker.steps.pace import Pace
 from ctd_worker.steps.parcel import Parcel

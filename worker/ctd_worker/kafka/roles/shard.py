@@ -10,16 +10,16 @@ import msgspec
 from confluent_kafka import Consumer
 
 from ctd_worker.detect.events import Event
-from ctd_worker.kafka.cadence import Cadence
-from ctd_worker.kafka.clients import CALL_TIMEOUT
-from ctd_worker.kafka.context import Context
-from ctd_worker.kafka.positions import Committed, committed, starting_offsets
-from ctd_worker.kafka.probe import Ends, offsets_at
-from ctd_worker.kafka.restore import fixed_settings, restore
-from ctd_worker.kafka.schema import Cut, Snapshot
-from ctd_worker.kafka.sources import FlowSource, SlabSource, Source, retrace
-from ctd_worker.kafka.topics import require_topic
-from ctd_worker.kafka.transactions import Outgoing, Transactions
+from ctd_worker.kafka.cluster.clients import CALL_TIMEOUT
+from ctd_worker.kafka.cluster.positions import Committed, committed, starting_offsets
+from ctd_worker.kafka.cluster.probe import Ends, offsets_at
+from ctd_worker.kafka.cluster.topics import require_topic
+from ctd_worker.kafka.cluster.transactions import Outgoing, Transactions
+from ctd_worker.kafka.reading.sources import FlowSource, SlabSource, Source, retrace
+from ctd_worker.kafka.roles.cadence import Cadence
+from ctd_worker.kafka.roles.context import Context
+from ctd_worker.kafka.state.restore import fixed_settings, restore
+from ctd_worker.kafka.state.schema import Cut, Snapshot
 from ctd_worker.logs import log
 from ctd_worker.pipeline import Pipeline
 from ctd_worker.steps.pace import Pace

@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ctd_worker.errors import UserError
-from ctd_worker.kafka.codec import decode_state, encode_state
+from ctd_worker.kafka.state.codec import decode_state, encode_state
 
 VERSION = 2
 CHUNK_BYTES = 512 * 1024

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ctd_worker.kafka.schema import UNDATED, Dating, SlabMessage, Snapshot, StoredSource
+from ctd_worker.kafka.state.schema import UNDATED, Dating, SlabMessage, Snapshot, StoredSource
 from ctd_worker.pipeline import StoredPipeline
 from ctd_worker.steps.assembler import StoredSteps
 from ctd_worker.steps.clock import StoredClock

@@ -9,8 +9,8 @@ from confluent_kafka.admin import AdminClient, ConfigResource, NewTopic, Resourc
 
 from ctd_worker.config.kafka import KafkaSettings
 from ctd_worker.errors import UserError
-from ctd_worker.kafka.clients import CALL_TIMEOUT, Clients
-from ctd_worker.kafka.failures import cause_of, describe
+from ctd_worker.kafka.cluster.clients import CALL_TIMEOUT, Clients
+from ctd_worker.kafka.cluster.failures import cause_of, describe
 from ctd_worker.logs import log
 
 REPLICAS = 3

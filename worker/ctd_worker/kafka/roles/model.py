@@ -6,10 +6,10 @@ from contextlib import closing
 
 from confluent_kafka import OFFSET_END, Consumer, TopicPartition
 
-from ctd_worker.kafka.context import POLL_SECONDS, Context
-from ctd_worker.kafka.failures import heed
-from ctd_worker.kafka.probe import Ends
-from ctd_worker.kafka.shard import Shard
+from ctd_worker.kafka.cluster.failures import heed
+from ctd_worker.kafka.cluster.probe import Ends
+from ctd_worker.kafka.roles.context import POLL_SECONDS, Context
+from ctd_worker.kafka.roles.shard import Shard
 from ctd_worker.logs import Throttle, log
 
 

@@ -8,8 +8,8 @@ from typing import Any
 from confluent_kafka import Consumer, KafkaException, TopicPartition
 from confluent_kafka.admin import AdminClient
 
-from ctd_worker.kafka.clients import CALL_TIMEOUT
-from ctd_worker.kafka.probe import offsets_at
+from ctd_worker.kafka.cluster.clients import CALL_TIMEOUT
+from ctd_worker.kafka.cluster.probe import offsets_at
 from ctd_worker.logs import log
 from ctd_worker.metrics import Metrics
 

@@ -1,0 +1,1 @@
+"""Talking to the brokers: clients, topics, offsets and transactions."""
