@@ -1,3 +1,5 @@
+from typing import get_args, get_type_hints
+
 import pytest
 
 from ctd_worker.detect.events import Excess, Vector
@@ -32,6 +34,7 @@ def test_duration(seconds, text):
         (0, "0%"),
         (1e-5, "<0.1%"),
         (0.004, "0.4%"),
+        (0.0099, "1%"),
         (0.666, "67%"),
         (0.996, "99.6%"),
         (0.9999, ">99.9%"),
@@ -56,13 +59,14 @@ def test_a_flood_of_another_protocol_is_named_after_it(protocol, name):
     assert wording.vector_name(Vector("unknown", protocol)) == name
 
 
-@pytest.mark.parametrize(
-    ("unit", "text"),
-    [
-        ("packets_per_second", "All traffic: 12.3k pkt/s, over the limit of 2k pkt/s"),
-        ("bits_per_second", "All traffic: 12.3 kbit/s, over the limit of 2 kbit/s"),
-        ("sources", "All traffic: 12,345 sources, over the limit of 2,000 sources"),
-    ],
-)
-def test_an_excess_has_its_unit(unit, text):
-    assert wording.excess(Excess("all traffic", unit, 12_345, 2000)) == text
+EXCESSES = {
+    "packets_per_second": "All traffic: 12.3k pkt/s, over the limit of 2k pkt/s",
+    "bits_per_second": "All traffic: 12.3 kbit/s, over the limit of 2 kbit/s",
+    "connections_per_second": "All traffic: 12.3k connections/s, over the limit of 2k connections/s",
+    "sources": "All traffic: 12,345 sources, over the limit of 2,000 sources",
+}
+
+
+@pytest.mark.parametrize("unit", get_args(get_type_hints(Excess)["unit"]))
+def test_an_excess_has_its_unit(unit):
+    assert wording.excess(Excess("all traffic", unit, 12_345, 2000)) == EXCESSES[unit]

@@ -78,7 +78,7 @@ def share(part: float) -> str:
         return "<0.1%"
     if 0.999 < part < 1:
         return ">99.9%"
-    return f"{part:.1%}" if 0 < part < 0.01 or 0.99 < part < 1 else f"{part:.0%}"
+    return f"{round(100 * part, 1 if part < 0.01 or part > 0.99 else 0):g}%"
 
 
 def protocol_name(number: int) -> str:
@@ -87,9 +87,12 @@ def protocol_name(number: int) -> str:
 
 def excess(fired: Excess) -> str:
     def amount(value: float) -> str:
-        if fired.unit == "sources":
-            return f"{value:,.0f} sources"
-        return quantity(value, "bit/s") if fired.unit == "bits_per_second" else f"{quantity(value)} pkt/s"
+        return {
+            "packets_per_second": f"{quantity(value)} pkt/s",
+            "bits_per_second": quantity(value, "bit/s"),
+            "connections_per_second": f"{quantity(value)} connections/s",
+            "sources": f"{value:,.0f} sources",
+        }[fired.unit]
 
     traffic = fired.traffic[:1].upper() + fired.traffic[1:]
     return f"{traffic}: {amount(fired.measured)}, over the limit of {amount(fired.limit)}"
