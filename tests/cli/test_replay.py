@@ -27,6 +27,16 @@ def test_a_gzipped_file_gives_the_injected_attacks_and_a_summary(tmp_path, ctd_w
     assert all(victim in process.log for victim in victims)
 
 
+def test_several_files_are_merged_by_time(tmp_path, ctd_worker):
+    routers = [tmp_path / "east.json", tmp_path / "west.json"]
+    for number, path in enumerate(routers):
+        path.write_bytes(b"\n".join(traffic()[number::2]))
+    process = ctd_worker("replay", *routers, "--report", tmp_path / "report.html")
+    assert process.wait() == 0
+    assert [json.loads(line) for line in process.stdout.splitlines()] == expected_events()
+    assert "<h1>east.json and 1 more</h1>" in (tmp_path / "report.html").read_text()
+
+
 def test_an_unsorted_file_is_not_thinned_in_silence_and_can_be_sorted():
     shuffled = b"\n".join(random.Random(0).sample(traffic(), len(traffic())))
     assert b"run again with --sort" in replay(shuffled).stderr

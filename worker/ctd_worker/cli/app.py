@@ -17,7 +17,7 @@ from ctd_worker.logs import log, start_logging
 COMMANDS = {
     "run": "Detect attacks in a Kafka topic, and publish them to another.",
     "respond": "Act on detections: post to a webhook, run a script, or announce BGP rules.",
-    "replay": "Detect attacks in a file.",
+    "replay": "Detect attacks in files.",
     "inspect": "Print records as they were understood.",
     "tail": "Show the detections topic as events arrive.",
     "demo": "Show the worker finding constructed attacks in generated traffic.",

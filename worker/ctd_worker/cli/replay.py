@@ -32,7 +32,10 @@ _FILE_BLOCK = 4 * BLOCK_RECORDS
 @with_settings(options.INPUT, options.TIME, options.DETECTION, options.MODEL, options.LOG)
 def replay(
     config: Config,
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="Flow records, gzipped or not; - for stdin.")],
+    files: Annotated[
+        list[Path],
+        typer.Argument(metavar="FILE...", help="Files or folders of flow records; - for stdin."),
+    ],
     report: Annotated[
         Path | None, typer.Option(metavar="FILE.html", help="Also write a self-contained page about the run.")
     ] = None,
@@ -40,12 +43,12 @@ def replay(
         bool, typer.Option("--sort", help="Sort the records by time first, in memory: about 200 bytes each.")
     ] = False,
 ) -> None:
-    """Detect attacks in a file. Events go to standard output as JSON lines."""
+    """Detect attacks in files, which are merged by time. Events go to standard output as JSON lines."""
     began = time.monotonic()
     if report and not report.parent.is_dir():
         raise UserError(f"cannot write the report {report}: there is no folder {report.parent}")
     metrics = Metrics()
-    page = Report(config.detector, name_of(Path(file.name))) if report else None
+    page = Report(config.detector, _title(files)) if report else None
     peaks = OpenPeaks(config.timing.step)
 
     def observe(slab: Slab, events: list[Event]) -> None:
@@ -54,7 +57,7 @@ def replay(
             page.observe(slab, events)
 
     pipeline = Pipeline(config.detector, config.timing, metrics, on_step=observe)
-    batches = read_flows(file, config.input, metrics, need_time=True)
+    batches = read_flows(files, config.input, metrics, need_time=True)
 
     milestones = []
     for event in _detect(pipeline, _sorted(batches) if sort else batches, config.timing.step):
@@ -73,6 +76,12 @@ def replay(
     else:
         print_summary(milestones, counts, time.monotonic() - began, peaks.by_id)
     _check_order(counts)
+
+
+def _title(files: list[Path]) -> str:
+    """Without the folders above, which a page that is passed on need not give away."""
+    first = name_of(Path(files[0].name))
+    return first if len(files) == 1 else f"{first} and {len(files) - 1} more"
 
 
 def _detect(pipeline: Pipeline, batches: Iterable[Flows], step: float) -> Iterator[Event]:
