@@ -3,7 +3,6 @@
 import json
 import threading
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from typing import Annotated, TypeVar
 
 import msgspec
@@ -22,15 +21,11 @@ from ctd_worker.logs import Throttle, log
 
 _Shape = TypeVar("_Shape")
 
-_HELP = {
-    "bootstrap_servers": options.BROKERS.help,
-    "output_topic": "The detections topic.",
-    "from_beginning": "Start at the oldest event, not at the end.",
-    "until_end": "Show all that the topic holds now, then exit.",
-}
-_KAFKA = replace(
-    options.KAFKA,
-    options=tuple(replace(each, help=_HELP[each.key]) for each in options.KAFKA.options if each.key in _HELP),
+_KAFKA = options.KAFKA.reworded(
+    bootstrap_servers=options.BROKERS.help,
+    output_topic="The detections topic.",
+    from_beginning="Start at the oldest event, not at the end.",
+    until_end="Show all that the topic holds now, then exit.",
 )
 
 

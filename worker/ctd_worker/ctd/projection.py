@@ -30,7 +30,11 @@ class Projection:
 
     @cached_property
     def residual_norms(self) -> Floats:
-        """(n,): ‖x − RURᵀx‖ over all rows, not only those of x."""
+        """(n,): ‖x − RURᵀx‖ over all rows, not only those of x.
+
+        It is the root of a difference of squares, so below about 10⁻⁸‖x‖ it is rounding and may read 0.
+        Nearly dependent columns of R raise that level.
+        """
         return np.sqrt(np.maximum(self._squared_residuals, 0.0))
 
     @property

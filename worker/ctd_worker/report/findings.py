@@ -30,5 +30,5 @@ class Findings:
     timeline: Timeline
     records: int = 0
     incidents: int = 0
-    entries: dict[str, Listing] = field(default_factory=dict)
+    listings: dict[str, Listing] = field(default_factory=dict)
     """By the incident's id."""

@@ -13,14 +13,14 @@ from ctd_worker.report.incidents import ReportedIncident
 
 
 def render(findings: Findings) -> str:
-    entries = list(findings.entries.values())
+    listings = list(findings.listings.values())
     template = _environment().get_template("page.html")
     return template.render(
         findings=findings,
         timeline=findings.timeline,
         settings=findings.settings,
-        entries=entries,
-        pictured=[entry for entry in entries if entry.recording],
+        listings=listings,
+        pictured=[listing for listing in listings if listing.recording],
     )
 
 

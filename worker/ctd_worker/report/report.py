@@ -42,9 +42,9 @@ class Report:
 
         # An end may lie in a gap long before this slab, which then is no part of its picture.
         ending = {event.id for event in events if event.event == "end"}
-        for key, entry in findings.entries.items():
-            if entry.recording and entry.incident.seconds is None and key not in ending:
-                entry.recording.add(arrivals)
+        for key, listing in findings.listings.items():
+            if listing.recording and listing.incident.seconds is None and key not in ending:
+                listing.recording.add(arrivals)
         for event in events:
             if event.event == "start":
                 self._open(event, arrivals)
@@ -55,8 +55,8 @@ class Report:
     def html(self, open_peaks: Mapping[str, Traffic] | None = None) -> str:
         """`open_peaks` are those of the incidents that have not ended, by id."""
         for key, peak in (open_peaks or {}).items():
-            if entry := self._findings.entries.get(key):
-                entry.incident.reach(peak)
+            if listing := self._findings.listings.get(key):
+                listing.incident.reach(peak)
         return render(self._findings)
 
     def _open(self, event: Event, arrivals: Arrivals) -> None:
@@ -64,32 +64,32 @@ class Report:
         findings.incidents += 1
         began = round(epoch_seconds(event.began) / self._step)
         position = max(0, findings.timeline.position - (arrivals.slab.step - began))
-        entry = findings.entries[event.id] = Listing(
+        listing = findings.listings[event.id] = Listing(
             findings.incidents, ReportedIncident.opened_by(_brief(event)), position
         )
 
-        rivals = [entry, *(each for each in findings.entries.values() if each.recording)]
+        rivals = [listing, *(each for each in findings.listings.values() if each.recording)]
         loser = min(rivals, key=_size) if len(rivals) > MAX_PICTURED else None
-        if loser is not entry:
+        if loser is not listing:
             history = [each for each in self._history if each.slab.step >= began - _LEAD_STEPS]
-            entry.recording = Recording(event.victim, began, event.attackers, [*history, arrivals])
+            listing.recording = Recording(event.victim, began, event.attackers, [*history, arrivals])
             if loser:
                 loser.recording = None
-        if len(findings.entries) > MAX_LISTED:
-            del findings.entries[min(findings.entries.values(), key=_size).incident.first.id]
+        if len(findings.listings) > MAX_LISTED:
+            del findings.listings[min(findings.listings.values(), key=_size).incident.first.id]
 
     def _follow(self, event: Event) -> None:
-        if entry := self._findings.entries.get(event.id):
-            entry.incident.follow(_brief(event))
-            entry.list_was_cut |= event.attacker_count > len(event.attackers)
-            if entry.recording:
-                entry.recording.name(event.attackers)
+        if listing := self._findings.listings.get(event.id):
+            listing.incident.follow(_brief(event))
+            listing.list_was_cut |= event.attacker_count > len(event.attackers)
+            if listing.recording:
+                listing.recording.name(event.attackers)
 
 
 def _brief(event: Event) -> Event:
     return replace(event, attackers=event.attackers[:ATTACKERS_SHOWN])
 
 
-def _size(entry: Listing) -> tuple[float, int]:
+def _size(listing: Listing) -> tuple[float, int]:
     """Of equals, the earlier one stays."""
-    return entry.incident.peak.packets_per_second, -entry.number
+    return listing.incident.peak.packets_per_second, -listing.number

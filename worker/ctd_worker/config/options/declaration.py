@@ -1,6 +1,6 @@
 """How a setting is declared: its flag, variable and config key, its parser and its help."""
 
-from dataclasses import MISSING, dataclass, fields
+from dataclasses import MISSING, dataclass, fields, replace
 from typing import Any
 
 from ctd_worker.config import values
@@ -42,6 +42,11 @@ class Group:
     title: str
     settings: type[Any]
     options: tuple[Option, ...]
+
+    def reworded(self, /, **helps: str) -> "Group":
+        """Only the options of these keys, each with new help, for a command that uses them differently."""
+        kept = (replace(option, help=helps[option.key]) for option in self.options if option.key in helps)
+        return replace(self, options=tuple(kept))
 
     def default(self, option: Option) -> str:
         """The default, as a user would type it."""

@@ -2,12 +2,7 @@
 
 from ctd_worker.config import values
 from ctd_worker.config.model import Monitoring
-from ctd_worker.config.options.declaration import (
-    Group,
-    Kind,
-    Option,
-    choice,
-)
+from ctd_worker.config.options.declaration import Group, Kind, Option, choice
 
 METRICS = Group(
     "Metrics",

@@ -65,12 +65,6 @@ def _next_hops(value: object) -> tuple[IPv4Address | IPv6Address, ...]:
     return hops
 
 
-def _reworded(group: Group, /, **helps: str) -> Group:
-    """The group with only these options, each with new help."""
-    kept = (replace(option, help=helps[option.key]) for option in group.options if option.key in helps)
-    return replace(group, options=tuple(kept))
-
-
 _URLS = Kind(_urls, "URL", repeats=True, secret=True)
 
 _ACTIONS = Group(
@@ -138,8 +132,7 @@ _METRICS_PORT = Group(METRICS.title, RespondSettings, (replace(_PORT, unset=str(
 RESPOND_ONLY = (_ACTIONS, _SAFETY, _BGP, _METRICS_PORT)
 """The groups that fill RespondSettings."""
 RESPOND = (
-    _reworded(
-        KAFKA,
+    KAFKA.reworded(
         bootstrap_servers=BROKERS.help,
         output_topic="The detections topic.",
         group="Positions are saved in consumer groups named GROUP-respond-*.",

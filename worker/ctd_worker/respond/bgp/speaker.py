@@ -9,10 +9,10 @@ from ctd_worker.respond.bgp.exabgp import ExaBgp
 from ctd_worker.respond.bgp.pipes import Pipes
 from ctd_worker.respond.bgp.plan import RoutePlan
 from ctd_worker.respond.bgp.policy import RoutePolicy
+from ctd_worker.respond.dry_run import show
 from ctd_worker.respond.metrics import RespondMetrics
 from ctd_worker.respond.networks import ProtectedNetworks
 from ctd_worker.respond.notices import Notice
-from ctd_worker.respond.rehearsal import show
 
 _REVIEW_INTERVAL = 1.0
 """Seconds between looks at the plan while no event comes."""

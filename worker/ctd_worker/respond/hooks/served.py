@@ -7,6 +7,7 @@ from functools import partial
 
 from ctd_worker.config.model import Config
 from ctd_worker.config.respond import RespondSettings
+from ctd_worker.respond.dry_run import show
 from ctd_worker.respond.feed import EventFeed
 from ctd_worker.respond.hooks.bookmark import Bookmark, Progress
 from ctd_worker.respond.hooks.courier import Courier, in_background
@@ -16,7 +17,6 @@ from ctd_worker.respond.hooks.script import Script
 from ctd_worker.respond.hooks.webhook import ChatWebhook, Webhook
 from ctd_worker.respond.metrics import RespondMetrics
 from ctd_worker.respond.networks import ProtectedNetworks
-from ctd_worker.respond.rehearsal import show
 
 ATTEMPTS_UNTIL_END = 6
 """Under --until-end, which must exit. Otherwise there is no limit."""
@@ -49,7 +49,7 @@ class ServedHook:
         } | saved
         if self._saves:
             self._bookmark.save(start)
-        launch = in_background(hook.send) if self._saves else partial(_rehearse, hook)
+        launch = in_background(hook.send) if self._saves else partial(_show_delivery, hook)
         courier = Courier(hook.name, launch, config.respond.hook_timeout, metrics)
         untouched = feed.history if saved else dict.fromkeys(start, 0)
         self.outbox = Outbox(hook, courier, config.respond, start, untouched)
@@ -69,7 +69,7 @@ class ServedHook:
             self._bookmark.save(self.outbox.progress(self._feed.offsets))
 
 
-def _rehearse(hook: Hook, delivery: Delivery) -> Future[None]:
+def _show_delivery(hook: Hook, delivery: Delivery) -> Future[None]:
     """Show the delivery as a comment, which keeps it apart from the BGP commands."""
     show(f"# {hook.name}: {hook.describe(delivery)}")
     done: Future[None] = Future()
