@@ -19,6 +19,7 @@ def main(argv=None):
     parser.add_argument("--samples", type=_positive, default=1000, help="the largest s (%(default)s)")
     parser.add_argument("--repeats", type=_positive, default=5, help="seeds for each figure (%(default)s)")
     parser.add_argument("--traffic", default="caida", help="the tensor to add attacks to (%(default)s)")
+    parser.add_argument("--no-attacks", action="store_true", help="leave out the table of attacks")
     parser.add_argument(
         "--max-nonzeros", type=_positive, default=100_000, help="leave out larger tensors (%(default)s)"
     )
@@ -29,6 +30,8 @@ def main(argv=None):
     with threadpool_limits(1):  # so that CPU time is one core's
         compare_with_tensor_cur(tensors, options.samples, options.repeats, options.plot)
         compare_with_rerunning(tensors, options.samples, options.repeats)
+        if options.no_attacks:
+            return
         if options.traffic in tensors:
             detect_injected_attacks(tensors[options.traffic], options.repeats)
         else:

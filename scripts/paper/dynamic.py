@@ -18,10 +18,8 @@ class Race(NamedTuple):
     rerun_seconds: float
     speedup: float
     read_seconds: float
-    dynamic_error: float
-    static_error: float
-    dynamic_memory: float
-    static_memory: float
+    error: float
+    memory: float
 
 
 def race(tensor, samples, seed):
@@ -34,8 +32,7 @@ def race(tensor, samples, seed):
     # The two take turns, so that a change in the machine's load meets both.
     for stretch in np.array_split(np.arange(history, steps), min(RERUNS, steps - history)):
         updates += [timed(model.update, slab)[1] for slab in [slab_at(tensor, step) for step in stretch]]
-        static, seconds = timed(ctd_s, until(tensor, stretch[-1] + 1), samples, seed=seed)
-        reruns.append(seconds)
+        reruns.append(timed(ctd_s, until(tensor, stretch[-1] + 1), samples, seed=seed)[1])
     dynamic, read_seconds = timed(model.decomposition)
     return Race(
         fmean(updates),
@@ -43,9 +40,7 @@ def race(tensor, samples, seed):
         fmean(reruns) / fmean(updates),
         read_seconds,
         dynamic.relative_error(tensor),
-        static.relative_error(tensor),
         dynamic.memory_usage(tensor),
-        static.memory_usage(tensor),
     )
 
 
@@ -56,16 +51,8 @@ def compare_with_rerunning(tensors, samples, repeats):
     }
     print_table(
         f"Error and memory after the last step, with s = {samples}:",
-        ["Tensor", "CTD-D's error", "CTD-S's error", "CTD-D's memory", "CTD-S's memory"],
-        [
-            [
-                name,
-                *map(
-                    spread, (runs.dynamic_error, runs.static_error, runs.dynamic_memory, runs.static_memory)
-                ),
-            ]
-            for name, runs in races.items()
-        ],
+        ["Tensor", "CTD-D's error", "CTD-D's memory"],
+        [[name, spread(runs.error), spread(runs.memory)] for name, runs in races.items()],
     )
     print_table(
         "The time of a step:",

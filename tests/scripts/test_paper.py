@@ -24,6 +24,14 @@ def test_prints_every_table_and_draws_the_plot(tmp_path, capsys):
     assert plot.read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_attacks_can_be_left_out(tmp_path, capsys):
+    (tmp_path / "caida.tns").write_text("".join(f"{step} 1 {step} 1\n" for step in range(1, 6)))
+    main([str(tmp_path), "--samples=2", "--repeats=1", "--no-attacks", f"--plot={tmp_path / 'sweep.png'}"])
+    printed = capsys.readouterr().out
+    assert printed.count("| caida |") == 5
+    assert "F1" not in printed
+
+
 def test_the_baseline_converges_on_a_low_rank_tensor_and_measures_itself_rightly():
     rng = np.random.default_rng(0)
     tensor = sparse.coo_array(np.einsum("ir,jr,kr->ijk", *rng.normal(size=(3, 12, 3))))
