@@ -2,18 +2,18 @@
 
 from collections.abc import Callable, Iterable
 
-from ctd_worker.respond.bgp.routes import Route
+from ctd_worker.respond.bgp.routes import BgpRoute
 from ctd_worker.respond.metrics import ACTIONS, RespondMetrics
 
 
 class Announcer:
     def __init__(self, send: Callable[[str], None], metrics: RespondMetrics) -> None:
-        self.announced: dict[str, Route] = {}
+        self.announced: dict[str, BgpRoute] = {}
         """By match."""
         self._send = send
         self._metrics = metrics
 
-    def announce_only(self, routes: list[Route], leftovers: Iterable[Route] = ()) -> None:
+    def announce_only(self, routes: list[BgpRoute], leftovers: Iterable[BgpRoute] = ()) -> None:
         """`leftovers` may have been announced by an earlier run, and are withdrawn unless they are wanted."""
         wanted = {route.match: route for route in routes}
         # Withdrawals go first, so that a router never holds more than the cap.

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 
 from ctd_worker.logs import Throttle, log
 from ctd_worker.respond.bgp.pipes import Pipes
-from ctd_worker.respond.bgp.routes import MARK, Route
+from ctd_worker.respond.bgp.routes import MARK, BgpRoute
 from ctd_worker.respond.metrics import RespondMetrics
 
 AUDIT_INTERVAL = 30.0
@@ -26,7 +26,7 @@ _LISTED = re.compile(
 
 @dataclass(slots=True)
 class Audit:
-    expected: set[Route]
+    expected: set[BgpRoute]
     """What had been announced when the list was asked for."""
     listed: dict[int, str] = field(default_factory=dict)
     """Our routes by their tags, in ExaBGP's words."""
@@ -64,7 +64,7 @@ class ExaBgp:
         self._unanswered.append(command)
         self._pipes.write(command)
 
-    def turn(self, announced: Collection[Route] | None) -> None:
+    def turn(self, announced: Collection[BgpRoute] | None) -> None:
         """Read the replies, and audit when it is time. `announced` is None until the routes are known."""
         for line in self._pipes.read():
             if line in ("done", "error") and self._unanswered:
@@ -77,7 +77,7 @@ class ExaBgp:
             self._audit, self._next_audit = Audit(set(announced)), self._clock() + AUDIT_INTERVAL
             self.send(_LIST_ROUTES)
 
-    def _take_reply(self, reply: str, announced: Collection[Route]) -> None:
+    def _take_reply(self, reply: str, announced: Collection[BgpRoute]) -> None:
         command = self._unanswered.popleft()
         self.answers, self._waiting_since = True, self._clock()
         self._metrics.replies.labels(reply).inc()
@@ -88,7 +88,7 @@ class ExaBgp:
             if audit and reply == "done":
                 self._mend(audit, announced)
 
-    def _mend(self, audit: Audit, announced: Collection[Route]) -> None:
+    def _mend(self, audit: Audit, announced: Collection[BgpRoute]) -> None:
         ours = {route.tag for route in (*announced, *audit.expected)}
         for tag, text in audit.listed.items():
             if tag not in ours:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from ctd_worker.config.respond import RespondSettings
 from ctd_worker.logs import log
 from ctd_worker.respond.bgp.policy import Demand, RoutePolicy
-from ctd_worker.respond.bgp.routes import Route
+from ctd_worker.respond.bgp.routes import BgpRoute
 from ctd_worker.respond.metrics import RespondMetrics
 from ctd_worker.respond.networks import Prefix, name_of
 from ctd_worker.respond.notices import Notice
@@ -39,7 +39,7 @@ class Mitigation:
     time: float = 0.0
     dated: float = 0.0
     ended: bool = False
-    claims: dict[Route, Claim] = field(default_factory=dict)
+    claims: dict[BgpRoute, Claim] = field(default_factory=dict)
     reported: set[str] = field(default_factory=set)
     last_needed: float = 0.0
     """The later of its latest event and the end of its holds."""
@@ -70,7 +70,7 @@ class RoutePlan:
         if not notice.ends and not self._settings.is_stale(notice.dated, now):
             self._report(mitigation, demand)
 
-    def routes(self, now: float) -> list[Route]:
+    def routes(self, now: float) -> list[BgpRoute]:
         """At most `max_rules`, with no match twice.
 
         Needed routes go before held ones. Each incident gets its first route before any gets its second.
@@ -82,14 +82,14 @@ class RoutePlan:
             for route, claim in mitigation.claims.items()
             if claim.rank is not None or now < claim.held_until
         ]
-        chosen: dict[str, Route] = {}
+        chosen: dict[str, BgpRoute] = {}
         for _, route in sorted(ranked, key=lambda pair: pair[0]):
             if route.match not in chosen or route.action == "discard":
                 chosen[route.match] = route
         self._report_cap(max(0, len(chosen) - self._settings.max_rules))
         return list(chosen.values())[: self._settings.max_rules]
 
-    def recent_routes(self) -> list[Route]:
+    def recent_routes(self) -> list[BgpRoute]:
         """Every route of the incidents that are not yet forgotten, needed or not."""
         return [route for mitigation in self._incidents.values() for route in mitigation.claims]
 
@@ -120,7 +120,7 @@ class RoutePlan:
                     for route in demand.harmful & other.claims.keys():
                         other.claims[route].held_until = notice.published
 
-    def _claim(self, mitigation: Mitigation, routes: list[Route], now: float) -> None:
+    def _claim(self, mitigation: Mitigation, routes: list[BgpRoute], now: float) -> None:
         claims = mitigation.claims
         if not mitigation.ended:
             # A blackhole hides the rate that called for it, so it stays until its incident ends.

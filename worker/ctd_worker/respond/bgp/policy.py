@@ -5,16 +5,16 @@ from dataclasses import dataclass, field
 from ctd_worker.config.options.respond import BLACKHOLE_COMMUNITY
 from ctd_worker.config.respond import RespondSettings
 from ctd_worker.errors import UserError
-from ctd_worker.respond.bgp.routes import Route, blackhole, discard, flow_matches, rate_limit
+from ctd_worker.respond.bgp.routes import BgpRoute, blackhole, discard, flow_matches, rate_limit
 from ctd_worker.respond.networks import Prefix, ProtectedNetworks, is_host
 from ctd_worker.respond.notices import Notice
 
 
 @dataclass(slots=True)
 class Demand:
-    routes: list[Route] = field(default_factory=list)
+    routes: list[BgpRoute] = field(default_factory=list)
     """The most needed first."""
-    harmful: set[Route] = field(default_factory=set)
+    harmful: set[BgpRoute] = field(default_factory=set)
     """The discards that the event says would hurt the victim."""
     refusals: dict[str, str] = field(default_factory=dict)
     """Why something gets no route: the metric's reason, and the same in words."""

@@ -20,7 +20,7 @@ _IPV6_FRAGMENT_HEADER = 44
 
 
 @dataclass(frozen=True, slots=True)
-class Route:
+class BgpRoute:
     action: str
     """`discard`, `rate_limit` or `blackhole`."""
     match: str
@@ -39,16 +39,16 @@ class Route:
         return f"flow route {{ match {{ {self.match} }} then {{ {self.then}; {mark}; }} }}"
 
 
-def discard(match: str) -> Route:
-    return Route("discard", match, "discard")
+def discard(match: str) -> BgpRoute:
+    return BgpRoute("discard", match, "discard")
 
 
-def rate_limit(match: str, bits_per_second: float) -> Route:
-    return Route("rate_limit", match, f"rate-limit {int(bits_per_second / 8)}")
+def rate_limit(match: str, bits_per_second: float) -> BgpRoute:
+    return BgpRoute("rate_limit", match, f"rate-limit {int(bits_per_second / 8)}")
 
 
-def blackhole(host: Prefix, next_hop: IPv4Address | IPv6Address, communities: Iterable[str]) -> Route:
-    return Route("blackhole", str(host), f"next-hop {next_hop} community [ {' '.join(communities)} ]")
+def blackhole(host: Prefix, next_hop: IPv4Address | IPv6Address, communities: Iterable[str]) -> BgpRoute:
+    return BgpRoute("blackhole", str(host), f"next-hop {next_hop} community [ {' '.join(communities)} ]")
 
 
 def flow_matches(destination: Prefix, packets: Filter) -> list[str]:
