@@ -46,7 +46,7 @@ DETECTION = Group(
         Option(
             "warmup",
             DURATION,
-            "Traffic to learn from at first. Only plain floods and ceilings fire in it.",
+            "Time spent learning at first, in which only plain floods and ceilings raise alarms.",
             "12 steps",
         ),
         Option("protect", NETWORKS, "Report victims only in these networks.", "all"),
@@ -65,10 +65,10 @@ MODEL = Group(
     "Model",
     DetectorSettings,
     (
-        Option("detector", choice("residual", "paper"), "The residual detector, or the paper's own rule."),
+        Option("detector", choice("residual", "paper"), "This project's detector, or the CTD paper's rule."),
         Option("seed", COUNT, "Seed for the sampling of fibers."),
         Option("max_fibers", COUNT, "Most fibers in the R of known crowds; 0 keeps it empty."),
         Option("max_mixes", COUNT, "Most fibers in the R of known mixes of traffic; 0 keeps it empty."),
-        Option("max_pairs", COUNT, "Source-destination pairs in a step, past which detail is shed."),
+        Option("max_pairs", COUNT, "Most source-destination pairs in a step; past that, a sample is kept."),
     ),
 )

@@ -137,7 +137,7 @@ RESPOND = (
         output_topic="The detections topic.",
         group="Positions are saved in consumer groups named GROUP-respond-*.",
         from_beginning="With no saved position, serve the oldest event first, not the next new one.",
-        until_end="Act on what the topic holds, then exit. No rule is held.",
+        until_end="Act on the events that are in the topic, then exit. --hold does not apply.",
     ),
     *RESPOND_ONLY,
     replace(METRICS, options=(_HOST,)),
