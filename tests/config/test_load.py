@@ -3,7 +3,7 @@ import re
 import pytest
 
 from ctd_worker.config.load import load_config
-from ctd_worker.detect.settings import Ceiling
+from ctd_worker.detect.settings import RateLimit
 from ctd_worker.errors import UserError
 from ctd_worker.logs import printable
 from tests.support.system import ROOT
@@ -45,9 +45,9 @@ def test_lists_and_ceilings(load):
     assert config.detector.protect == ("192.0.2.0/24", "2001:db8::/32")
     assert config.input.exporter_rates == {"2001:db8::1": 100}
     assert config.detector.ceilings == (
-        Ceiling("192.0.2.0/24", 2e5, 1.5e9),
-        Ceiling("0.0.0.0/0", 1e6),
-        Ceiling("::/0", 1e6),
+        RateLimit("192.0.2.0/24", 2e5, 1.5e9),
+        RateLimit("0.0.0.0/0", 1e6),
+        RateLimit("::/0", 1e6),
     )
 
 

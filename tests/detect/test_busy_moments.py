@@ -50,6 +50,23 @@ def tunnel_seen_both_ways(traffic):
     traffic.reverse(traffic.cached(traffic.pool(1), OTHER, 100, 280, 150_000, 1420))
 
 
+def tunnel_seen_one_way(traffic):
+    traffic.spray(traffic.pool(1), OTHER, 200, 280, 30_000, (1380, 1440), sport=51820, dport=40_000)
+
+
+def torrent(traffic):
+    for protocol, peers in ((17, 140), (6, 60)):
+        ports = {"sport": traffic.ports(peers), "dport": 40_000, "tcp_flags": ACK * (protocol == 6)}
+        traffic.spray(
+            traffic.pool(peers), OTHER, 200, 280, 300 * peers, (1200, 1480), proto=protocol, **ports
+        )
+
+
+def flash_crowd_with_http3(traffic):
+    traffic.visitors(SERVER, 200, 280, 120_000)
+    traffic.spray(None, SERVER, 200, 280, 60_000, (60, 110), dport=443)
+
+
 def finer_sampling(traffic):
     traffic.spray(None, OTHER, 0, 200, 20_000, 80, dport=53)
     traffic.rate //= 10
@@ -62,6 +79,7 @@ def finer_sampling(traffic):
     [
         *(flash_crowd, new_server, backup, download, software_release, game_round),
         *(burst_on_the_hour, scanners, tunnel_seen_both_ways, finer_sampling),
+        *(tunnel_seen_one_way, torrent, flash_crowd_with_http3),
     ],
 )
 def test_nothing_is_raised(story, rate):
@@ -89,3 +107,12 @@ def test_a_busy_network_at_the_start():
     traffic.spray(None, "192.0.2.123", 0, 100, 100_000, 76, dport=123)
     traffic.spray(traffic.pool(1), "192.0.2.1", 0, 100, 200_000, (80, 1500), proto=47, sport=0, dport=0)
     assert not traffic.events()
+
+
+@pytest.mark.parametrize("story", [torrent, tunnel_seen_one_way])
+def test_a_flood_does_not_hide_behind_it(story):
+    traffic = Sampled()
+    traffic.hoster(280)
+    story(traffic)
+    traffic.spray(traffic.pool(300), OTHER, 240, 280, 60_000, 468, sport=123)
+    assert victims(traffic.events()) == [OTHER]

@@ -107,6 +107,3 @@ def _check_network(name: str, network: str) -> None:
         ipaddress.ip_network(str(network), strict=False)
     except ValueError:
         raise ValueError(f"{name}: {network!r} is not an address or a network such as 192.0.2.0/24") from None
-
-
-Ceiling = RateLimit

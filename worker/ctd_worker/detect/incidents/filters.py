@@ -202,8 +202,9 @@ class FilterMaker:
             if end == k.FROM_SERVICE and least > k.SIZE_LIMITS[k.BARE]:
                 above = k.SIZE_LIMITS[min(int(np.searchsorted(k.SIZE_LIMITS, least)) - 1, k.MEDIUM)]
                 options.append(replace(plain, packet_bytes=(above + 1, 0xFFFF)))
-            # A record of many packets gives only their mean size, unless all records give the same.
-            averaged = margin and 2 * packets[self._inflow.lasted[rows] > 0].sum() > packets.sum()
+            # A record of many packets gives only their mean size, which shows nothing unless it is whole.
+            varied = (self._inflow.lasted[rows] > 0) & (bool(margin) | ~self._inflow.one_size[rows])
+            averaged = 2 * packets[varied].sum() > packets.sum()
             sizes = (least // 2, 0xFFFF) if averaged else (max(least - margin, 0), min(most + margin, 0xFFFF))
             options.append(replace(plain, packet_bytes=sizes))
         samples = np.bincount(places, self._inflow.samples[rows] * np.maximum(self._inflow.lasted[rows], 1))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ctd_worker.detect.arrays import Floats, Mask, spans, sum_by
+from ctd_worker.detect.arrays import Floats, Mask, ratio, spans, sum_by
 from ctd_worker.detect.measure.long_flows import LongFlows
 from ctd_worker.detect.measure.traits import PORTS_UNKNOWN, traits_of
 from ctd_worker.detect.networks import Network, Scope
@@ -72,6 +72,14 @@ class Inflow:
     @cached_property
     def one_connection(self) -> Mask:
         return layout.has_one_connection(self.rows)
+
+    @cached_property
+    def one_size(self) -> Mask:
+        """The rows whose packets all have the same length, as far as the records show."""
+        least, most = layout.unpack_spans(self.rows)[2]
+        mean = ratio(self.amounts[ALL_BYTES], self.amounts[ALL_PACKETS])
+        same: Mask = (least == most) & (np.abs(mean - least) < 1e-6)
+        return same
 
     @cached_property
     def seen_often(self) -> Mask:

@@ -9,6 +9,7 @@ from ctd_worker.ctd import Basis
 from ctd_worker.detect.arrays import Floats, Mask, largest, ratio, spans, sum_by
 from ctd_worker.detect.measure.rates import OPENED, PPS, VARIANCE, Rates
 from ctd_worker.detect.measure.targets import Targets
+from ctd_worker.detect.measure.traits import SESSION, UNSOLICITED, traits_of
 from ctd_worker.detect.model.mixes import explain_gain
 from ctd_worker.detect.model.usual_rates import RatesPast, UsualMix
 from ctd_worker.detect.settings import DetectorSettings
@@ -19,9 +20,12 @@ from ctd_worker.detect.thresholds import (
     OVER_MEAN,
     PREFIX_FLOORS,
     RECONNECTIONS,
+    SESSION_FLOORS,
+    SMALL,
     STANDARD_ERRORS,
 )
-from ctd_worker.steps.keys import Indices, Keys
+from ctd_worker.steps.keys import Indices, Keys, distinct
+from ctd_worker.steps.kinds import BARE, KIND_BITS, TCP, UDP, Kinds, make_kinds, split_kinds
 
 MOST_SURGES = 1024
 
@@ -83,15 +87,37 @@ def find_surges(
     cells, owners = _cells_of(rates, chosen)
     now, recent, kinds = rates.values[:, cells], past.recent[:, cells], rates.kinds[cells]
     usual = np.maximum(past.backlog * past.mean[:, cells], early[cells] * now)
-    gain, known = np.maximum(now[PPS] + recent[PPS] - 2 * usual[PPS], 0), np.zeros((2, len(chosen)), bool)
-    columns = basis.columns if len(chosen) else None
-    for surge, target in enumerate(chosen):
-        own, mix = (
-            slice(*owners.searchsorted([surge, surge + 1])),
-            usual_mix(targets.keys[target : target + 1]),
-        )
-        known[:, surge] = explain_gain(columns, kinds[own], gain[own], mix, targets.levels[target] > 0)
-    return Surges(chosen, floors[:, chosen], known[0], known[1], cells, owners, now, recent, margin * usual)
+    allowed, floors, known = margin * usual, floors[:, chosen], np.zeros((2, len(chosen)), bool)
+    if len(chosen):
+        gain = np.maximum(now[PPS] + recent[PPS] - 2 * usual[PPS], 0)
+        most = np.maximum(now[PPS], recent[PPS]) - usual[PPS]
+        vouched = _with_sessions(owners, kinds, now, most, allowed, floors[PPS, owners])
+        allowed, rest = allowed + vouched, gain * (1 - ratio(vouched[PPS], now[PPS]))
+        for surge, target in enumerate(chosen):
+            own = slice(*owners.searchsorted([surge, surge + 1]))
+            mix, is_prefix = usual_mix(targets.keys[target : target + 1]), targets.levels[target] > 0
+            for each in (gain, rest) if vouched[PPS, own].any() else (gain,):
+                known[:, surge] |= explain_gain(basis.columns, kinds[own], each[own], mix, is_prefix)
+    return Surges(chosen, floors, known[0], known[1], cells, owners, now, recent, allowed)
+
+
+def _with_sessions(
+    owners: Indices, kinds: Kinds, now: Floats, gain: Floats, allowed: Floats, floors: Floats
+) -> Floats:
+    """The UDP that comes with a gain in TCP data on the same service, as in HTTP/3 and BitTorrent.
+
+    TCP that is large enough to be a flood itself vouches for nothing.
+    """
+    protocol, end, service, shape = split_kinds(kinds)
+    traits = traits_of(kinds)
+    services = distinct((owners << KIND_BITS | make_kinds(0, end, service, 0)).view(np.uint64))[1]
+    is_data = (protocol == TCP) & (traits & SESSION > 0) & (shape > BARE)
+    is_udp = (protocol == UDP) & (traits & (SESSION | UNSOLICITED) == 0)
+    data = np.maximum(gain, 0) * is_data
+    udp = np.maximum(now - allowed, 0) * is_udp
+    data, packets = sum_by(services, np.array([data, udp[PPS]]), len(kinds))[:, services]
+    vouched: Floats = udp * np.minimum(ratio(data / SMALL, packets), 1) * (data < SESSION_FLOORS * floors)
+    return vouched
 
 
 def _cells_of(rates: Rates, targets: Indices) -> tuple[Indices, Indices]:

@@ -20,6 +20,7 @@ from ctd_worker.detect.thresholds import (
     SMALL,
 )
 from ctd_worker.steps.keys import find
+from ctd_worker.steps.kinds import TCP, split_kinds
 
 UNITS: tuple[Literal["packets_per_second", "bits_per_second"], ...] = (
     "packets_per_second",
@@ -44,7 +45,8 @@ def rate_alarms(
     weights = np.minimum(ratio(share, gained), 1)
     # A stray sample or two of the victim's own traffic must not be taken for a part of the attack.
     beyond_chance = (gained * surges.now[PPS]) ** 2 >= CONNECTION_SAMPLES * surges.now[VARIANCE]
-    beyond_chance |= traits_of(rates.kinds[surges.cells]) & UNSOLICITED > 0
+    all_kinds = rates.kinds[surges.cells]
+    beyond_chance |= (traits_of(all_kinds) & UNSOLICITED > 0) & (split_kinds(all_kinds)[0] != TCP)
     limits = surges.floors * floors
     levels = (surges.excess(weights, allowed)[:2] / limits)[: 1 + bits]
     for surge in (levels.max(axis=0) >= CONTINUES).nonzero()[0].tolist():

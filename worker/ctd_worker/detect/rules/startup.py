@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ctd_worker.detect.arrays import ratio, sum_by
-from ctd_worker.detect.measure.inflow import ALL_BYTES, ALL_PACKETS, PACKETS
+from ctd_worker.detect.arrays import sum_by
+from ctd_worker.detect.measure.inflow import PACKETS
 from ctd_worker.detect.measure.traits import MAYBE_SESSION, REPLY, REQUEST, SESSION, UNSOLICITED
 from ctd_worker.detect.rules.evidence import Alarm, Evidence
 from ctd_worker.detect.rules.rate_alarms import rate_alarms
@@ -34,10 +34,7 @@ def flood_from_the_start(evidence: Evidence) -> Iterator[Alarm]:
     unsolicited = inflow.has(UNSOLICITED) & (~half_open | by_themselves)
     yield from rate_alarms(evidence, early & unsolicited, floors, ~patient, past=False)
 
-    least, most = unpack_spans(inflow.rows)[2]
-    one_size = (least == most) & (
-        np.abs(ratio(inflow.amounts[ALL_BYTES], inflow.amounts[ALL_PACKETS]) - least) < 1e-6
-    )
+    least, one_size = unpack_spans(inflow.rows)[2, 0], inflow.one_size
     sizes = distinct((inflow.hosts << 16 | least).view(np.uint64))[1]
     uniform = early & one_size & (sum_by(sizes, packets * one_size, len(inflow))[sizes] >= NEARLY_ALL * total)
     # Queries, such as NTP's, and the acknowledgements of a download have one size by nature.
