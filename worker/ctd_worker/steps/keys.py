@@ -15,8 +15,8 @@ IPV4_PREFIX = 24
 IPV6_PREFIX = 48
 
 _FIRST, _SECOND, _THIRD = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64)
-_WORTH_SORTING = 512
-"""From this many keys on, searching in order is faster, the sort included."""
+_WORTH_AN_INDEX, _LINES_A_SEARCH = 512, 16
+"""Indexing a table pays from this many keys on, and up to this many of its lines for each key."""
 _HALF = np.uint64(32)
 
 
@@ -95,9 +95,9 @@ def ranks(order: Indices, starts: NDArray[np.bool_]) -> Indices:
     return numbers
 
 
-def distinct(keys: Keys) -> tuple[Keys, Indices]:
-    """The distinct keys, ascending, and each key's place among them."""
-    order = keys.argsort()
+def distinct(keys: Keys, *, nearly_sorted: bool = False) -> tuple[Keys, Indices]:
+    """The distinct keys, ascending, and each key's place among them. The hint only makes it faster."""
+    order = keys.argsort(kind="stable" if nearly_sorted else None)
     ordered = keys[order]
     starts = run_starts(ordered)
     return ordered[starts], ranks(order, starts)
@@ -107,13 +107,32 @@ def find(table: Keys, keys: Keys) -> tuple[Indices, NDArray[np.bool_]]:
     """Where each key is or belongs in the ascending `table`, and whether it is there."""
     if not len(table):
         return np.zeros(len(keys), np.intp), np.zeros(len(keys), bool)
-    if min(len(table), len(keys)) < _WORTH_SORTING:
+    if min(len(table), len(keys)) < _WORTH_AN_INDEX or len(table) > _LINES_A_SEARCH * len(keys):
         places = table.searchsorted(keys)
     else:
-        order = _rough_order(keys)[0]
-        places = np.empty(len(keys), np.intp)
-        places[order] = table.searchsorted(keys[order])
+        places = _search_by_top_bits(table, keys)
     return places, table.take(places, mode="clip") == keys
+
+
+def may_be_among(keys: Keys, others: Keys) -> NDArray[np.bool_]:
+    """Marks all keys that have the top bits of one of the `others`, and a few more. Needs no sorting."""
+    bits = len(others).bit_length() + 4
+    present, shift = np.zeros(1 << bits, bool), np.uint64(64 - bits)
+    present[(others >> shift).view(np.int64)] = True
+    return present.take((keys >> shift).view(np.int64))
+
+
+def _search_by_top_bits(table: Keys, keys: Keys) -> Indices:
+    """`searchsorted`, several times as fast for evenly spread keys: their top bits lead next to them."""
+    bits = len(table).bit_length()
+    shift, firsts = np.uint64(64 - bits), np.zeros((1 << bits) + 1, np.intp)
+    np.bincount((table >> shift).view(np.int64), minlength=1 << bits).cumsum(out=firsts[1:])
+    places = firsts.take((keys >> shift).view(np.int64))
+    for _ in range(2):
+        places += table.take(places, mode="clip") < keys
+    further = (table.take(places, mode="clip") < keys).nonzero()[0]
+    places[further] = table.searchsorted(keys[further])
+    return places
 
 
 def _rough_order(keys: Keys) -> tuple[Indices, Keys]:

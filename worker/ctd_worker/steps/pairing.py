@@ -27,10 +27,12 @@ class Pairing:
     def __init__(self, rows: Rows) -> None:
         self._rows = rows
         destinations = address_keys(rows[:, DST])
-        # An address's key and high half determine its low half.
-        order, starts = group(destinations, destinations, rows[:, DST.start])
-        self._owners = ranks(order, starts)
-        self._examples = order[starts]
+        # An address's key and high half determine its low half. A flood's rows come in runs, sorted as one.
+        begins = run_starts(destinations, rows[:, DST.start])
+        runs = begins.nonzero()[0]
+        order, starts = group(destinations[runs], destinations[runs], rows[runs, DST.start])
+        self._owners = ranks(order, starts)[begins.cumsum() - 1]
+        self._examples = runs[order[starts]]
         """A row of each destination."""
         self._destinations = destinations[self._examples]
         self._keys = combine(address_keys(rows[:, SRC]), destinations) ^ unpack_kinds(rows).view(np.uint64)

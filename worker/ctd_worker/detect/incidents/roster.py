@@ -36,7 +36,8 @@ class Roster(Part, frozen=True, tag=2):
     def joined_by(self, addresses: Addresses, packets: Floats, scale: float, listed: int) -> Self:
         """With one step's attackers, which may repeat, keeping enough to list `listed` of them."""
         keys, room = address_keys(addresses), max(listed, _LEAST_KEPT)
-        sample = np.sort(np.append(self.sample, keys))
+        is_full = len(self.sample) == SAMPLE_SIZE
+        sample = np.sort(np.append(self.sample, keys[keys <= self.sample[-1]] if is_full else keys))
         heaviest = largest(packets, _CANDIDATES * room)
         everyone, places = distinct(np.append(address_keys(self.addresses), keys[heaviest]))
         totals = sum_by(places, np.append(self.packets, packets[heaviest]), len(everyone))

@@ -60,7 +60,8 @@ def find_attacks(
         ]
         if own:
             level = max(alarm.level for alarm in own)
-            rows = np.unique(np.concatenate([alarm.rows for alarm in own if alarm.level >= min(level, 1)]))
+            rows = np.concatenate([alarm.rows for alarm in own if alarm.level >= min(level, 1)])
+            rows = distinct(rows.view(np.uint64), nearly_sorted=True)[0].view(np.int64)
             attacks.append(Attack(targets.network(host), level, rows, _soonest(own)))
     return attacks
 
@@ -75,8 +76,8 @@ def _spread(evidence: Evidence, alarm: Alarm, victims: Keys) -> Floats:
     So is what `victims` send: their answers to forged neighbours are scattered like a carpet.
     """
     inflow = evidence.inflow
-    cells = distinct(evidence.what.rates.cell_of_row[alarm.rows].view(np.uint64))[1]
-    kinds = distinct(inflow.kinds[alarm.rows].view(np.uint64))[1]
+    cells = distinct(evidence.what.rates.cell_of_row[alarm.rows].view(np.uint64), nearly_sorted=True)[1]
+    kinds = distinct(inflow.kinds[alarm.rows].view(np.uint64), nearly_sorted=True)[1]
     of_host, spread = (
         sum_by(cells, alarm.parts, len(cells))[cells],
         ~find(victims, inflow.source_keys[alarm.rows])[1],

@@ -9,7 +9,7 @@ from ctd_worker.detect.measure.inflow import BYTES, PACKETS, Inflow
 from ctd_worker.detect.measure.traits import REPLY, REQUEST, SESSION, UNSOLICITED
 from ctd_worker.detect.networks import is_private
 from ctd_worker.detect.thresholds import ANSWER_SHARE, GROWN
-from ctd_worker.steps.keys import Keys, combine, distinct, find
+from ctd_worker.steps.keys import Keys, combine, distinct, find, may_be_among
 from ctd_worker.steps.kinds import BARE, ICMP, ICMPV6, SIZE_LIMITS, TCP, split_kinds
 from ctd_worker.steps.rows import SRC, counts
 
@@ -27,47 +27,53 @@ class Answers:
     wanted: Mask
     """The host asked for this traffic, or takes part in it in proportion."""
     sent: Keys
-    """The step's pairs, ascending. The last bit is set for ICMP."""
+    """The step's pairs. The last bit is set for ICMP."""
 
 
 def read_answers(inflow: Inflow, sent_before: Keys) -> Answers:
     protocol = split_kinds(inflow.kinds)[0]
     icmp = (protocol == ICMP) | (protocol == ICMPV6)
     host_keys, amounts = inflow.host_keys[inflow.hosts], counts(inflow.rows).T[PACKETS : BYTES + 1]
-    sent, places = distinct(inflow.pair_keys & ~_ICMP_BIT | icmp)
-    reverse = combine(host_keys, inflow.source_keys) & ~_ICMP_BIT
-    back, answered = find(sent, reverse)
-    totals = sum_by(places, amounts, len(sent))
-    returned = totals.take(back, axis=1, mode="clip") * answered
-    # An exporter that repeats a flow's counters as its reverse ones shows no answer at all.
-    mirrored = answered & (returned == totals[:, places]).all(axis=0)
-
-    public, private_source = ~is_private(inflow.host_addresses)[inflow.hosts], is_private(inflow.rows[:, SRC])
-    leaving = public & private_source & ~icmp
-    if leaving.any():
-        sent = np.union1d(sent, combine(host_keys[leaving], _BEHIND_NAT) & ~_ICMP_BIT)
-    either = np.sort(np.concatenate([sent_before, sent]))
+    sent, reverse = inflow.pair_keys & ~_ICMP_BIT | icmp, combine(host_keys, inflow.source_keys) & ~_ICMP_BIT
+    private = is_private(inflow.rows[:, SRC])
+    public = ~is_private(inflow.host_addresses)[inflow.hosts] if private.any() else private
+    through_nat = combine(host_keys[public & private & ~icmp], _BEHIND_NAT) & ~_ICMP_BIT
+    to_nat = (public & ~private).nonzero()[0]
+    asked = combine(inflow.source_keys[to_nat], _BEHIND_NAT) & ~_ICMP_BIT
+    either = np.concatenate([sent, through_nat, sent_before])
+    kept, possible = (
+        either[: len(sent) + len(through_nat)].copy(),
+        may_be_among(either, np.append(reverse, asked)),
+    )
+    either = np.sort(either[possible])
     answered = find(either, reverse)[1]
-    if private_source.any():
-        asked = find(either, combine(inflow.source_keys, _BEHIND_NAT) & ~_ICMP_BIT)[1]
-        answered |= asked & public & ~private_source
+    answered[to_nat] |= find(either, asked)[1]
     if icmp.any():  # Any packet may provoke ICMP, but ICMP is an answer only to ICMP.
         answered[icmp] |= find(either, reverse[icmp] | _ICMP_BIT)[1]
-    answered &= ~(mirrored & (amounts[1] > SIZE_LIMITS[BARE] * amounts[0]))
     if not answered.any():
-        return Answers(answered, answered, sent)
+        return Answers(answered, answered, kept)
+
+    rows = (possible[: len(sent)] | answered).nonzero()[0]
+    pairs, places = distinct(sent[rows])
+    back, in_this_step = find(pairs, reverse[rows])
+    totals, returned = sum_by(places, amounts[:, rows], len(pairs)), np.zeros(amounts.shape)
+    returned[:, rows] = totals.take(back, axis=1, mode="clip") * in_this_step
+    # An exporter that repeats a flow's counters as its reverse ones shows no answer at all.
+    mirrored = np.zeros(len(inflow), bool)
+    mirrored[rows] = in_this_step & (returned[:, rows] == totals[:, places]).all(axis=0)
+    answered &= ~(mirrored & (amounts[1] > SIZE_LIMITS[BARE] * amounts[0]))
 
     # A bare TCP packet from a service may be a reflected SYN-ACK, which the victim answers with a reset.
     reply = inflow.has(REPLY) & ((protocol != TCP) | inflow.has(SESSION))
     transfer = inflow.one_connection & inflow.seen_often & ~inflow.has(REQUEST | UNSOLICITED)
     in_proportion = ANSWER_SHARE * inflow.samples <= np.maximum(returned[0] / inflow.sampling, 1)
     wanted = ((reply | transfer) & ~mirrored | _is_calling(inflow)[inflow.hosts]) & in_proportion
-    return Answers(answered, answered & wanted, sent)
+    return Answers(answered, answered & wanted, kept)
 
 
 def _is_calling(inflow: Inflow) -> Mask:
     """The hosts that send to clearly more peers than they hear from. A victim only ever answers."""
-    senders = np.sort(inflow.source_keys[inflow.first_of_pair])
-    called = senders.searchsorted(inflow.host_keys, "right") - senders.searchsorted(inflow.host_keys)
+    hosts, is_host = find(inflow.host_keys, inflow.source_keys[inflow.first_of_pair])
+    called = np.bincount(hosts[is_host], minlength=len(inflow.host_keys))
     calling: Mask = called > (1 + GROWN) * inflow.by_host(inflow.first_of_pair * inflow.scale)
     return calling

@@ -14,7 +14,7 @@ from ctd_worker.detect.networks import Network, Scope
 from ctd_worker.detect.thresholds import CONNECTION_SAMPLES
 from ctd_worker.flows.records import Addresses
 from ctd_worker.steps import rows as layout
-from ctd_worker.steps.keys import Indices, Keys, address_keys, combine, distinct, group, pack_keys, run_starts
+from ctd_worker.steps.keys import Indices, Keys, address_keys, combine, distinct, pack_keys, run_starts
 from ctd_worker.steps.kinds import NO_SERVICE, Kinds, make_kinds, split_kinds
 from ctd_worker.steps.slab import Slab, estimate_totals
 
@@ -104,9 +104,13 @@ class Inflow:
         return rows[self.watched[rows]]
 
     def count_sources(self, rows: Indices) -> float:
-        """The distinct sources of these rows; an estimate after shedding."""
-        keys = np.sort(self.source_keys[rows])
-        return np.count_nonzero(run_starts(keys)) * float(self.scale[rows].mean()) if len(rows) else 0.0
+        """The distinct sources of these ascending rows; an estimate after shedding."""
+        if not len(rows):
+            return 0.0
+        # One host's rows are ordered by source already.
+        one_host = self.hosts[rows[0]] == self.hosts[rows[-1]]
+        keys = self.source_keys[rows] if one_host else np.sort(self.source_keys[rows])
+        return np.count_nonzero(run_starts(keys)) * float(self.scale[rows].mean())
 
 
 def read_inflow(slab: Slab, running: LongFlows, scope: Scope, seconds: float) -> Inflow:
@@ -118,7 +122,7 @@ def read_inflow(slab: Slab, running: LongFlows, scope: Scope, seconds: float) ->
         rows = layout.join([rows, running.rows])
         destinations, sources = address_keys(rows[:, layout.DST]), address_keys(rows[:, layout.SRC])
         pairs = combine(sources, destinations)
-        order = group(pack_keys(distinct(destinations)[1], pairs), pairs)[0]
+        order = pack_keys(distinct(destinations, nearly_sorted=True)[1], pairs).argsort(kind="stable")
         rows, destinations, sources = layout.take(rows, order), destinations[order], sources[order]
         held = np.append(held, slab.step - running.ended)[order]
         scale = np.append(scale, np.ones(len(running.ended)))[order]

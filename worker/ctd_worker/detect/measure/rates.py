@@ -58,7 +58,9 @@ def measure_rates(inflow: Inflow, targets: Targets) -> Rates:
     grain = (inflow.sampling - 1) / (np.maximum(inflow.lasted, 1) * inflow.seconds)
     by_row = np.vstack([rates, rates[PPS] * squares, rates[PPS] * grain])
 
-    cells, cell_of_row = distinct((inflow.hosts << KIND_BITS | inflow.kinds).view(np.uint64))
+    cells, cell_of_row = distinct(
+        (inflow.hosts << KIND_BITS | inflow.kinds).view(np.uint64), nearly_sorted=True
+    )
     hosts, kinds = np.divmod(cells.view(np.int64), KIND_MASK + 1)
     wider, places = distinct((targets.prefixes[:, hosts] << KIND_BITS | kinds).ravel().view(np.uint64))
     prefix_cells = places.reshape(len(targets.prefixes), len(cells)) + len(cells)

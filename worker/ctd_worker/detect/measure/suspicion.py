@@ -5,9 +5,16 @@ import numpy as np
 from ctd_worker.detect.arrays import Floats
 from ctd_worker.detect.measure.answers import Answers
 from ctd_worker.detect.measure.inflow import Inflow
-from ctd_worker.detect.measure.traits import PORTS_UNKNOWN, REPLY, REQUEST, SESSION, UNSOLICITED
+from ctd_worker.detect.measure.traits import (
+    MAYBE_SESSION,
+    PORTS_UNKNOWN,
+    REPLY,
+    REQUEST,
+    SESSION,
+    UNSOLICITED,
+)
 from ctd_worker.detect.thresholds import DOUBT, LONGEST_TIMEOUT_SECONDS
-from ctd_worker.steps.kinds import BARE, SYN_ONLY, TCP, split_kinds
+from ctd_worker.steps.kinds import BARE, SYN_ONLY, split_kinds
 
 
 def presence(inflow: Inflow) -> Floats:
@@ -19,14 +26,14 @@ def presence(inflow: Inflow) -> Floats:
 
 def suspicion(inflow: Inflow, answers: Answers) -> Floats:
     """For each row, from 0 for what only a client sends to 1 for what no client does."""
-    protocol, _, service, shape = split_kinds(inflow.kinds)
+    _, _, service, shape = split_kinds(inflow.kinds)
     answered, session, unsolicited = answers.answered, inflow.has(SESSION), inflow.has(UNSOLICITED)
     sampled = (inflow.sampling > 1) & (service != PORTS_UNKNOWN)
     peers = answered & ~inflow.has(REQUEST | REPLY | UNSOLICITED) & (service != PORTS_UNKNOWN)
     carries_data = (shape > BARE) & (answered | inflow.seen_often)
     connected = inflow.one_connection & inflow.seen_often & (service != PORTS_UNKNOWN)
     # Sampling hides both the answers and the rest of a connection, so that any client may look like this.
-    lone_sample = sampled & ~unsolicited & ((protocol == TCP) | inflow.has(SESSION | REPLY))
+    lone_sample = sampled & ~unsolicited & inflow.has(SESSION | MAYBE_SESSION | REPLY)
     first_match = [
         (answers.wanted | lone_sample | (session & carries_data), 0.0),
         (shape == SYN_ONLY, np.where(sampled, DOUBT, 1.0)),

@@ -93,11 +93,12 @@ def find_surges(
         most = np.maximum(now[PPS], recent[PPS]) - usual[PPS]
         vouched = _with_sessions(owners, kinds, now, most, allowed, floors[PPS, owners])
         allowed, rest = allowed + vouched, gain * (1 - ratio(vouched[PPS], now[PPS]))
+        columns = basis.columns
         for surge, target in enumerate(chosen):
             own = slice(*owners.searchsorted([surge, surge + 1]))
             mix, is_prefix = usual_mix(targets.keys[target : target + 1]), targets.levels[target] > 0
             for each in (gain, rest) if vouched[PPS, own].any() else (gain,):
-                known[:, surge] |= explain_gain(basis.columns, kinds[own], each[own], mix, is_prefix)
+                known[:, surge] |= explain_gain(columns, kinds[own], each[own], mix, is_prefix)
     return Surges(chosen, floors, known[0], known[1], cells, owners, now, recent, allowed)
 
 

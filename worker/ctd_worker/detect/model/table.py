@@ -58,7 +58,7 @@ class Table:
 
     def write(self, lines: Lines, values: Floats, tick: int | Indices, wanted: Mask | bool = True) -> None:
         """Replace the lines last read, whose keys are distinct. Only `wanted` keys are given a new line."""
-        ticks, old = np.broadcast_to(tick, len(lines.keys)), lines.known.nonzero()[0]
+        ticks, old = np.full(len(lines.keys), tick), lines.known.nonzero()[0]
         slots = self._slots[lines.places[old]]
         self._values[slots], self._written[slots] = values.take(old, axis=1).T, ticks[old]
         new = (wanted & ~lines.known).nonzero()[0]

@@ -77,7 +77,7 @@ class UsualRates:
         mean = past.mean + (taught - past.mean) * (~attacked * (1 - self._memory) / weight)
         mean = np.where(accepted * now[PPS] > mean[PPS], accepted * now, mean) * ~unlearned
         self.table.write(
-            past.lines, np.vstack([mean * weight, past.recent]), ticks.count, now[PPS] >= _NOTABLE_PPS
+            past.lines, np.concatenate([mean * weight, past.recent]), ticks.count, now[PPS] >= _NOTABLE_PPS
         )
 
     def mixes(self, targets: Keys, ticks: Ticks) -> tuple[Indices, Kinds, Floats]:

@@ -92,7 +92,7 @@ class UsualSources:
         notable = (counts[SOURCES] >= _NOTABLE_SOURCES) | (
             counts[PACKETS] >= _NOTABLE_PPS * self._settings.step
         )
-        self.table.write(past.lines, np.vstack([mean * weight, peak, rise]), ticks.count, notable)
+        self.table.write(past.lines, np.concatenate([mean * weight, peak, rise]), ticks.count, notable)
 
     def _most(self, past: SourcesPast) -> Floats:
         return np.maximum(TAUGHT_GROWTH * past.mean[:2] + SMALL * self._settings.source_floor, past.peak)

@@ -70,9 +70,9 @@ def _alarm(
     # The past already allows for the regular clients, so they come off both sides.
     allowed *= 1 - ratio(weights[regular].sum(), weights.sum())
     weights = weights * np.where(regular, DOUBT, 1.0)
-    # A source that reaches many hosts, as a scanner does, is still one source.
-    sources = distinct(inflow.source_keys[rows])[1]
-    weights = weights * np.minimum(ratio(inflow.scale[rows], sum_by(sources, weights, len(rows))[sources]), 1)
+    if evidence.targets.levels[target]:  # A source that reaches many hosts, as a scanner does, is still one.
+        sources = distinct(inflow.source_keys[rows])[1]
+        weights *= np.minimum(ratio(inflow.scale[rows], sum_by(sources, weights, len(rows))[sources]), 1)
     level = float(weights.sum() - allowed) / floor
     if level < CONTINUES:
         return
@@ -99,7 +99,9 @@ def _in_main_kinds(evidence: Evidence, rows: Indices, weights: Floats, usual: fl
     """The places of the suspect rows whose kind holds too many of them to be the `usual` strangers."""
     inflow = evidence.inflow
     # Without ports, all that sets a newcomer apart from a flood of single packets is that it sends more.
-    kinds = distinct((inflow.kinds[rows] << 1 | inflow.seen_often[rows]).view(np.uint64))[1]
+    kinds = distinct((inflow.kinds[rows] << 1 | inflow.seen_often[rows]).view(np.uint64), nearly_sorted=True)[
+        1
+    ]
     totals = sum_by(kinds, weights, len(rows))
     least = min(max(usual, MINOR * weights.sum()), (1 - DOMINANT) * totals.max())
     return ((totals[kinds] >= least) & (weights > 0)).nonzero()[0]
