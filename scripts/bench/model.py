@@ -107,6 +107,14 @@ def full_basis(scale):
     ]
 
 
+def quiet_host(scale):
+    rng, detector, steps = np.random.default_rng(0), make_detector(SETTINGS), max(round(5000 * scale), 5)
+    clients = (rng.integers(2**28, 2**28 + 40, 4) for _ in range(steps))
+    slabs = [bucket([flows(step, each, np.full(4, VICTIM), rng)]) for step, each in enumerate(clients)]
+    seconds = timed(lambda: [detector.update(slab) for slab in slabs])[1]
+    return [("Update and detection, four records a step", f"mean {seconds / steps * 1e3:.2f} ms")]
+
+
 def spoofed_flood(scale):
     rng, detector = np.random.default_rng(0), make_detector(SETTINGS)
     steps, seconds, snapshots, events = max(round(100 * scale), 2), [], [], []
@@ -167,7 +175,7 @@ def endless(scale):
             reference.append(building)
             seconds.append(timed(detector.update, slab)[1])
         state = detector.to_state()
-        drift = max(drift, inverse_error(DynamicCTD.from_state(state["crowds"]).basis))
+        drift = max(drift, inverse_error(DynamicCTD.from_state(state.who.model).basis))
         rows.append((sum(seconds) / tenth, sum(seconds) / sum(reference), peak_megabytes()))
     (early, early_relative, early_memory), (late, late_relative, late_memory) = rows[1], rows[-1]
     label = f"{10 * tenth:,} steps of changing addresses"
@@ -192,7 +200,9 @@ def inverse_error(basis):
     return float(np.abs(basis.U @ (dense.T @ dense) - np.eye(len(basis))).max(initial=0))
 
 
-BENCHMARKS = {function.__name__: function for function in (full_basis, spoofed_flood, tenfold, endless)}
+BENCHMARKS = {
+    function.__name__: function for function in (quiet_host, full_basis, spoofed_flood, tenfold, endless)
+}
 
 
 def run(name, scale):

@@ -95,3 +95,11 @@ def test_steady_attacks_keep_their_filters_and_the_mix_shows_before_and_during()
     mix = {entry.traffic: entry for entry in events[0].mix}
     assert mix["UDP, 577 to 1024 bytes"].usual_packets_per_second == 0
     assert mix["TCP to port 443, up to 100 bytes"].usual_packets_per_second == pytest.approx(3000, rel=0.2)
+
+
+def test_the_mean_size_of_one_long_flow_is_not_taken_for_every_packets():
+    traffic = Sampled()
+    traffic.hoster(260)
+    traffic.cached(traffic.pool(1), OTHER, 200, 260, 150_000, 1000.37, timeout=15)
+    [rule] = the_start(traffic).filters
+    assert rule.packet_bytes[0] <= 600 < 1400 <= rule.packet_bytes[1]

@@ -46,11 +46,8 @@ class PaperDetector:
         self._incidents = Tracker(settings, stored.incidents)
         self._model = open_model(stored.model, settings, settings.max_fibers, _SAMPLES, _EPSILON)
         self._represented = dict.fromkeys(stored.represented.tolist())
-        self._first_fibers, self._norm_sum, self._unexplained = (
-            stored.first_fibers,
-            stored.norm_sum,
-            stored.unexplained,
-        )
+        self._first_fibers, self._norm_sum = stored.first_fibers, stored.norm_sum
+        self._unexplained = stored.unexplained
         self.view_seconds: dict[View, float] = {}
 
     def update(self, slab: Slab) -> list[Event]:
@@ -85,11 +82,7 @@ class PaperDetector:
         return self._incidents.expire(None)
 
     def to_state(self) -> StoredPaper:
-        parts = (
-            self._model.to_state(),
-            self._incidents.to_state(),
-            np.array(list(self._represented), np.int64),
-        )
+        parts = self._model.to_state(), self._incidents.to_state(), np.fromiter(self._represented, np.int64)
         return StoredPaper(*parts, self._first_fibers, self._norm_sum, self._unexplained)
 
     def status(self) -> Status:
@@ -113,6 +106,6 @@ class PaperDetector:
             incident_id(str(victim), inflow.step), str(victim), "paper", inflow.step, 0, NO_TRAFFIC, None
         )
         events = [] if victim in self._incidents.open else self._incidents.admit(victim, onset, sighting)
-        return events + (
-            self._incidents.observe(victim, sighting, 0.0) if victim in self._incidents.open else []
-        )
+        if victim in self._incidents.open:
+            events += self._incidents.observe(victim, sighting, 0.0)
+        return events

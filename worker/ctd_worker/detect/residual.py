@@ -11,7 +11,7 @@ from ctd_worker.detect.measure.inflow import Inflow, read_inflow
 from ctd_worker.detect.measure.long_flows import LongFlows
 from ctd_worker.detect.measure.targets import find_targets
 from ctd_worker.detect.measure.traits import UNSOLICITED
-from ctd_worker.detect.model.clients import WIDTH, Acquaintance, Clients, Sightings
+from ctd_worker.detect.model.clients import WIDTH, Acquaintance, ClientMemory, Sightings
 from ctd_worker.detect.model.table import StoredTable, Table
 from ctd_worker.detect.model.usual_sources import SOURCES, UNEXPLAINED
 from ctd_worker.detect.networks import RateTable, Scope
@@ -19,7 +19,7 @@ from ctd_worker.detect.rules import RULES
 from ctd_worker.detect.rules.evidence import Evidence
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.detect.status import Clock, FactorSizes, Status, View
-from ctd_worker.detect.thresholds import CONTINUES, MOMENT_SECONDS
+from ctd_worker.detect.thresholds import CONTINUES
 from ctd_worker.detect.views import StoredView, What, Who
 from ctd_worker.steps.keys import Keys
 from ctd_worker.steps.slab import Slab
@@ -37,16 +37,8 @@ class StoredResidual(Part, frozen=True, tag=2):
     unexplained: float
 
 
-_NEW = StoredResidual(
-    What.NEW,
-    Who.NEW,
-    Table.empty(WIDTH, np.uint32),
-    [],
-    LongFlows.none(),
-    np.empty(0, np.uint64),
-    None,
-    0.0,
-)
+_NO_CLIENTS = Table.empty(WIDTH, np.uint32)
+_NEW = StoredResidual(What.NEW, Who.NEW, _NO_CLIENTS, [], LongFlows.none(), np.empty(0, np.uint64), None, 0.0)
 
 
 class ResidualDetector:
@@ -55,7 +47,7 @@ class ResidualDetector:
         self._settings, self._clock, self._scope = settings, clock, Scope(settings)
         self._floors, self._ceilings = RateTable(settings.floors), RateTable(settings.ceilings)
         self._what, self._who = What(settings, stored.what), Who(settings, stored.who)
-        self._clients = Clients(settings, stored.clients, stored.waiting_clients)
+        self._clients = ClientMemory(settings, stored.clients, stored.waiting_clients)
         self._tracker = Tracker(settings, stored.incidents)
         self._long_flows, self._sent, self._unexplained = stored.long_flows, stored.sent, stored.unexplained
         self.view_seconds: dict[View, float] = {}
@@ -86,13 +78,10 @@ class ResidualDetector:
         return self._tracker.expire(None)
 
     def to_state(self) -> StoredResidual:
-        views, known = (
-            (self._what.to_state(), self._who.to_state()),
-            (self._clients.table.to_state(), list(self._clients.waiting)),
-        )
-        return StoredResidual(
-            *views, *known, self._long_flows, self._sent, self._tracker.to_state(), self._unexplained
-        )
+        views = self._what.to_state(), self._who.to_state()
+        clients = self._clients.table.to_state(), list(self._clients.waiting)
+        incidents = self._tracker.to_state()
+        return StoredResidual(*views, *clients, self._long_flows, self._sent, incidents, self._unexplained)
 
     def status(self) -> Status:
         sizes: dict[View, FactorSizes] = {
@@ -106,10 +95,12 @@ class ResidualDetector:
     def _gather(self, inflow: Inflow) -> Evidence:
         settings, targets, attacked = self._settings, find_targets(inflow), np.zeros(len(inflow), bool)
         floors, ceilings = self._floors.rates(targets.addresses), self._ceilings.rates(inflow.host_addresses)
-        for victim, incident in self._tracker.open.items() if self._what.ticks.warming else ():
-            attacked[inflow.rows_of(inflow.hosts_in(victim))] |= (
-                incident.excess is None and incident.announced
-            )
+        if self._what.ticks.warming:
+            # An incident from a version 1 snapshot has no excess, and its flood must not be learned.
+            for victim, incident in self._tracker.open.items():
+                attacked[inflow.rows_of(inflow.hosts_in(victim))] |= (
+                    incident.announced and not incident.excess
+                )
         began = self._clock()
         what = self._what.observe(inflow, targets, floors, attacked)
         between = self._clock()
@@ -122,18 +113,5 @@ class ResidualDetector:
         )
         known = self._clients.recall(inflow, tick) if stirring else Acquaintance.with_nobody(len(inflow))
         self.view_seconds = {"what": between - began, "who": self._clock() - between}
-        # Those who came just before an attack is seen may be its vanguard.
-        regular_before = tick - settings.steps_in(2 * MOMENT_SECONDS)
-        return Evidence(
-            settings,
-            self._who.ticks,
-            regular_before,
-            inflow,
-            answers,
-            targets,
-            what,
-            who,
-            known,
-            floors,
-            ceilings,
-        )
+        ticks = self._who.ticks
+        return Evidence(settings, ticks, inflow, answers, targets, what, who, known, floors, ceilings)

@@ -12,7 +12,7 @@ OVER_MEAN = 1.0  # share of the mean that may be added to it: ordinary traffic d
 OVER_PEAK = 0.5  # share of a past burst that may be added to it: bursts recur at about one height
 GROWN = 0.2  # share by which the sources must really be more, however suspect they have become
 KNOWN_MIX_FLOORS = 3.0  # floors, for more of something normal: busy moments reach one or two
-SESSION_FLOORS = 5.0  # floors, for packets that claim to be in a session: real sessions are that fast
+SESSION_FLOORS = 5.0  # floors, for packets in sessions or in one tunnel: real ones are that fast
 OVERWHELMING_FLOORS = 100.0  # floors of packets that nothing excuses: over 10 Gbit/s of full packets
 PREFIX_FLOORS = 2.0  # factor for each step from a host to a wider prefix, which scans and noise reach too
 RECONNECTIONS = 2.5  # connections/s for each source of the floor, by sources that keep coming back
@@ -31,14 +31,14 @@ GROWTH_SECONDS = 3600.0  # after which what may be clients is normal; a day for 
 MEAN_SECONDS = 600.0  # memory of the usual traffic: longer than most attacks, shorter than the day's swing
 RECENT_SECONDS = 20.0  # memory of the smoothed rate, in which a thin flood gathers enough samples
 LONG_MEMORY_SECONDS = 6 * 3600.0  # half-life of past bursts and of R's fibers: they outlast a night
-TAUGHT_GROWTH = 1.5  # times the mean that a step may teach, so that a ramp does not lift its own limit
-SMALL = 0.25  # floors: a step may teach this much more, and fewer sources than this are no crowd
+LEARNED_GROWTH = 1.5  # times the mean: no more is learned from a step, or a ramp would lift its own limit
+SMALL = 0.25  # a small part: of a floor, which a step may add to what is learned, or of an attack
 EPSILON = 0.3  # share of a fiber's norm that R may leave and still explain it: sampling noise is below it
 MIX_SAMPLES = 30.0  # sampled packets that show a mix to within EPSILON
 CROWD_FIT = 0.3  # share of its known sources that R explains of a true crowd; chance gives up to 0.2
 
 # What counts as a sign of innocence, or of guilt
-DOUBT = 0.25  # weight of a source with a sign of innocence that a flood could show as well
+WEAK_SUSPICION = 0.25  # weight of a source with a sign of innocence that a flood could show as well
 CONNECTION_SAMPLES = 3.0  # packets seen between the same ports make a connection, which forgers lack
 ANSWER_SHARE = 0.05  # packets sent back for each received, at least, in a transfer that is wanted
 FORGED_POPULATION = 30_000.0  # addresses: few botnets are larger, and forgers draw on millions

@@ -61,26 +61,21 @@ class What:
     def learn(self, evidence: Evidence, outcome: Outcome) -> None:
         inflow, view, settings, ticks = evidence.inflow, evidence.what, self._settings, self.ticks
         if ticks.count % settings.steps_in(RECENT_SECONDS) == 0 and settings.max_mixes:
-            busy = inflow.by_host(inflow.amounts[PACKETS]) >= MINOR * FLOOR_PPS * inflow.seconds
-            hosts = inflow.host_keys[busy & _calm_hosts(evidence, outcome)]
-            hosts = hosts[largest(combine(hosts, np.full(1, ticks.count, np.uint64)), _MIXES_A_TURN)]
-            if len(hosts):
-                seconds = min(ticks.count * settings.step, MEAN_SECONDS)
-                learn_mixes(
-                    self.model, inflow.step, hosts, self._usual.mixes(hosts, ticks), seconds, settings.step
-                )
-        late = view.early & ~outcome.alarmed & (not ticks.warming)
-        attacked, unlearned = (
-            view.rates.share(inflow, rows) > 0 for rows in (outcome.alarmed, outcome.from_the_start)
-        )
-        self._usual.learn(
-            view.rates,
-            view.past,
-            ticks,
-            attacked,
-            view.rates.share(inflow, outcome.accepted | late),
-            unlearned,
-        )
+            self._learn_mixes(inflow, _calm_hosts(evidence, outcome))
+        attacked = view.rates.share(inflow, outcome.alarmed) > 0
+        accepted = view.rates.share(inflow, _accepted(outcome, view.early, ticks))
+        unlearned = view.rates.share(inflow, outcome.from_the_start) > 0
+        self._usual.learn(view.rates, view.past, ticks, attacked, accepted, unlearned)
+
+    def _learn_mixes(self, inflow: Inflow, calm: Mask) -> None:
+        """From some of the busy hosts, which change from turn to turn."""
+        busy = inflow.by_host(inflow.amounts[PACKETS]) >= MINOR * FLOOR_PPS * inflow.seconds
+        hosts = inflow.host_keys[busy & calm]
+        hosts = hosts[largest(combine(hosts, np.full(1, self.ticks.count, np.uint64)), _MIXES_A_TURN)]
+        if len(hosts):
+            cells = self._usual.mixes(hosts, self.ticks)
+            seconds = min(self.ticks.count * inflow.seconds, MEAN_SECONDS)
+            learn_mixes(self.model, inflow.step, hosts, cells, seconds, inflow.seconds)
 
     def to_state(self) -> StoredView:
         return StoredView(self.ticks, self._usual.table.to_state(), self.model.to_state())
@@ -98,53 +93,28 @@ class Who:
 
     def observe(self, inflow: Inflow, targets: Targets, answers: Answers) -> WhoView:
         self.ticks = self.ticks.advanced(inflow.step, self._settings)
-        heard, weights, past = (
-            presence(inflow),
-            suspicion(inflow, answers),
-            self._usual.recall(targets.keys, self.ticks),
-        )
+        present, weights = presence(inflow), suspicion(inflow, answers)
+        past, suspect = self._usual.recall(targets.keys, self.ticks), present * weights
         usual = past.mean[usual_sources.SOURCES, : len(inflow.host_keys)]
-        crowds = explain_crowds(
-            self.model, inflow, heard, inflow.by_host(heard * weights), usual, self._settings
-        )
-        suspect = heard * weights
-        by_row = np.array(
-            [
-                suspect,
-                suspect * ~crowds.explained,
-                heard * inflow.sampling,
-                heard,
-                *inflow.amounts[PACKETS : BYTES + 1],
-            ]
-        )
+        crowds = explain_crowds(self.model, inflow, present, inflow.by_host(suspect), usual, self._settings)
+        sources = [suspect, suspect * ~crowds.explained, present * inflow.sampling, present]
+        by_row = np.array([*sources, inflow.amounts[PACKETS], inflow.amounts[BYTES]])
         counts = targets.with_crowd_prefixes(inflow.by_host(by_row))
         early = self.ticks.began_in_warmup(inflow.lasted + inflow.held, self._settings)
-        return WhoView(
-            heard, weights, early, crowds, by_row, counts, _part(inflow, targets, by_row, early), past
-        )
+        early_counts = _part(inflow, targets, by_row, early)
+        return WhoView(present, weights, early, crowds, by_row, counts, early_counts, past)
 
     def learn(self, evidence: Evidence, outcome: Outcome) -> None:
-        inflow, targets, view = evidence.inflow, evidence.targets, evidence.who
-        late = view.early & ~outcome.alarmed & (not self.ticks.warming)
-        alarmed, announced, unlearned, accepted = (
-            _part(inflow, targets, view.by_row, rows)
-            for rows in (outcome.alarmed, outcome.announced, outcome.from_the_start, outcome.accepted | late)
-        )
-        ordinary = (self._usual.is_ordinary(view.counts, view.past) | self.ticks.warming)[
-            : len(inflow.host_keys)
-        ]
-        self._usual.learn(
-            view.counts,
-            view.counts - alarmed,
-            view.past,
-            self.ticks,
-            announced[usual_sources.PACKETS] > 0,
-            accepted,
-            unlearned[usual_sources.PACKETS] > 0,
-        )
-        learn_crowds(
-            self.model, inflow.step, view.crowds, ordinary & _calm_hosts(evidence, outcome), self._settings
-        )
+        inflow, view, ticks = evidence.inflow, evidence.who, self.ticks
+        part = partial(_part, inflow, evidence.targets, view.by_row)
+        ordinary = self._usual.is_ordinary(view.counts, view.past)[: len(inflow.host_keys)] | ticks.warming
+        innocent = view.counts - part(outcome.alarmed)
+        announced = part(outcome.announced)[usual_sources.PACKETS] > 0
+        accepted = part(_accepted(outcome, view.early, ticks))
+        unlearned = part(outcome.from_the_start)[usual_sources.PACKETS] > 0
+        self._usual.learn(view.counts, innocent, view.past, ticks, announced, accepted, unlearned)
+        ordinary &= _calm_hosts(evidence, outcome)
+        learn_crowds(self.model, inflow.step, view.crowds, ordinary, self._settings)
 
     def to_state(self) -> StoredView:
         return StoredView(self.ticks, self._usual.table.to_state(), self.model.to_state())
@@ -154,14 +124,18 @@ def _calm_hosts(evidence: Evidence, outcome: Outcome) -> Mask:
     """The hosts that R may learn from: a surge may be an attack that no rule is sure of yet."""
     calm: Mask = evidence.inflow.by_host(outcome.alarmed) == 0
     surging = evidence.what.surges.targets
-    calm[surging[surging < len(calm)]] &= evidence.what.early.all()
+    if len(surging) and not evidence.what.early.all():
+        calm[surging[surging < len(calm)]] = False
     return calm
+
+
+def _accepted(outcome: Outcome, early: Mask, ticks: Ticks) -> Mask:
+    """Growth, and flows that began in the warm-up but were exported after it: both are usual at once."""
+    return outcome.accepted if ticks.warming else outcome.accepted | (early & ~outcome.alarmed)
 
 
 def _part(inflow: Inflow, targets: Targets, by_row: Floats, rows: Mask) -> Floats:
     """The counts of these rows alone."""
-    return (
-        targets.with_crowd_prefixes(inflow.by_host(by_row * rows))
-        if rows.any()
-        else np.zeros((len(by_row), len(targets)))
-    )
+    if not np.count_nonzero(rows):
+        return np.zeros((len(by_row), len(targets)))
+    return targets.with_crowd_prefixes(inflow.by_host(by_row * rows))

@@ -66,21 +66,19 @@ class Packets:
         """The share of each group that the filter matches, were its packets spread evenly over its spans."""
         protocol, end, _, _ = k.split_kinds(self.kinds)
         needed, barred = rule.tcp_flags_set or 0, rule.tcp_flags_clear or 0
-        matches = (self.flags & (needed | barred) == needed) & (
-            (protocol == rule.protocol) | (rule.protocol is None)
-        )
+        matches = self.flags & (needed | barred) == needed
+        if rule.protocol is not None:
+            matches &= protocol == rule.protocol
         if rule.fragment:
             matches &= end == k.FRAGMENT
         if rule.sources and self.sources is not None:
             matches &= NetworkTable(rule.sources).match(self.sources) >= 0
         share: Floats = matches.astype(np.float64)
-        for (least, most), span in zip(
-            self.spans, (rule.source_ports, rule.destination_ports, rule.packet_bytes), strict=True
-        ):
+        wanted = rule.source_ports, rule.destination_ports, rule.packet_bytes
+        for (least, most), span in zip(self.spans, wanted, strict=True):
             if span:
-                share *= np.maximum(np.minimum(most, span[1]) - np.maximum(least, span[0]) + 1, 0) / (
-                    most - least + 1
-                )
+                overlap = np.minimum(most, span[1]) - np.maximum(least, span[0]) + 1
+                share *= np.maximum(overlap, 0) / (most - least + 1)
         return share
 
 
@@ -107,29 +105,22 @@ class FilterMaker:
         self, inflow: Inflow, rows: Indices, regular: Mask, usual: UsualMix | None, *, forged: bool
     ) -> None:
         """`regular` marks the rows of regular clients. `usual` is None if the victim has no known past."""
-        self._inflow, self._rows, self._regular, self._usual, self._forged = (
-            inflow,
-            rows,
-            regular,
-            usual,
-            forged,
-        )
+        self._inflow, self._rows, self._regular = inflow, rows, regular
+        self._usual, self._forged = usual, forged
         self._attack = Packets.of_rows(inflow, rows)
         self._packets = inflow.amounts[PACKETS, rows]
 
     def unmatched(self, filters: list[Filter]) -> Floats:
         """Each row's packets that none of the filters match."""
-        left: Floats = self._packets * (
-            1 - np.max([0 * self._packets, *map(self._attack.matched, filters)], axis=0)
-        )
+        matched = np.max([np.zeros(len(self._rows)), *map(self._attack.matched, filters)], axis=0)
+        left: Floats = self._packets * (1 - matched)
         return left
 
     def make(self, worth_a_filter: float) -> list[Filter]:
         """The heaviest sort first, until what is left is minor and under `worth_a_filter` packets."""
         protocol, end, service, shape = k.split_kinds(self._attack.kinds)
-        sorts = distinct(
-            k.make_kinds(protocol, end, service, shape * np.isin(shape, list(_TYPICAL_FLAGS))).view(np.uint64)
-        )[1]
+        sorts = k.make_kinds(protocol, end, service, shape * np.isin(shape, list(_TYPICAL_FLAGS)))
+        sorts = distinct(sorts.view(np.uint64), nearly_sorted=True)[1]
         filters: list[Filter] = []
         least, tried = min(MINOR * self._packets.sum(), worth_a_filter), np.zeros(len(sorts), bool)
         while len(filters) < MOST_FILTERS and (left := self.unmatched(filters) * ~tried).sum() > least:
@@ -141,12 +132,8 @@ class FilterMaker:
                 chosen = (protocol == np.bincount(protocol, left).argmax()) & (left > 0)
             tried |= chosen
             options = [self.rate(option) for option in self._options(chosen)]
-            filters.append(
-                next(
-                    (option for option in options if option.safe),
-                    min(options, key=lambda each: each.usual_share),
-                )
-            )
+            safe = [option for option in options if option.safe]
+            filters.append(safe[0] if safe else min(options, key=lambda option: option.usual_share))
         return filters
 
     def rate(self, rule: Filter) -> Filter:
@@ -160,9 +147,8 @@ class FilterMaker:
             if self._usual is not None:
                 taken = self._usual.rates[PPS] * (_usual_packets(self._usual).matched(rule) > 0)
                 usual_share = float(ratio(taken.sum(), self._usual.rates[PPS].sum()))
-                safe &= (
-                    usual_share <= MINOR and not (taken * (traits_of(self._usual.kinds) & REQUEST) >= 1).any()
-                )
+                hits_service = (taken * (traits_of(self._usual.kinds) & REQUEST) >= 1).any()
+                safe &= usual_share <= MINOR and not hits_service
         attack_share = float(ratio(matched.sum(), self._packets.sum()))
         return replace(
             rule, attack_share=round(attack_share, 3), usual_share=round(usual_share, 3), safe=safe

@@ -117,29 +117,11 @@ class Incident(Part, frozen=True, tag=2):
 
     @classmethod
     def begin(cls, onset: Onset) -> "Incident":
-        step, none = onset.step, NO_TRAFFIC
         return cls(
-            onset,
-            Roster.empty(),
-            step,
-            step,
-            0,
-            None,
-            0,
-            none,
-            none,
-            0,
-            0,
-            1,
-            None,
-            Vector("unknown"),
-            0,
-            0,
-            False,
-            None,
-            [],
-            [],
-        )
+            onset, Roster.empty(), last_step=onset.step, alarmed_step=onset.step, lasted=0, told_step=None,
+            updates=0, traffic=NO_TRAFFIC, peak=NO_TRAFFIC, packets=0, bytes=0, unexplained=1, excess=None,
+            vector=Vector("unknown"), flows=0, repeats=0, spoofed=False, resembles=None, filters=[], mix=[],
+        )  # fmt: skip
 
     @property
     def announced(self) -> bool:
@@ -156,14 +138,11 @@ class Incident(Part, frozen=True, tag=2):
         sampled = fresh[inflow.source_keys[fresh] <= roster.sample[-1]]
         sources = distinct(inflow.source_keys[sampled])[0]
         repeats = len(sampled) - len(sources) + find(self.roster.sample, sources)[1].sum()
-        repeats += (
-            ~inflow.one_connection[sampled]
-            | (inflow.samples[sampled] > CONNECTION_SAMPLES)
-            | (inflow.lasted[sampled] > 0)
-        ).sum()
-        totals = inflow.amounts[[ALL_PACKETS, ALL_BYTES]][
-            :, sighting.rows[inflow.held[sighting.rows] == 0]
-        ].sum(axis=1)
+        many_packets = (inflow.samples[sampled] > CONNECTION_SAMPLES) | (inflow.lasted[sampled] > 0)
+        repeats += (many_packets | ~inflow.one_connection[sampled]).sum()
+        repeats *= len(fresh) * scale**2 / max(len(sampled), 1)
+        exported = sighting.rows[inflow.held[sighting.rows] == 0]
+        totals = inflow.amounts[ALL_PACKETS : ALL_BYTES + 1, exported].sum(axis=1)
         return replace(
             self,
             roster=roster,
@@ -176,8 +155,7 @@ class Incident(Part, frozen=True, tag=2):
             bytes=self.bytes + float(totals[1]),
             unexplained=sighting.unexplained,
             flows=self.flows + len(fresh) * scale,
-            repeats=self.repeats
-            + float(repeats * ratio(len(fresh) * scale, len(sampled))) * scale * bool(len(sampled)),
+            repeats=self.repeats + float(repeats),
         )
 
     def escapes_filters(self, sighting: Sighting) -> bool:
@@ -195,11 +173,8 @@ class Incident(Part, frozen=True, tag=2):
             return self
         # Among N addresses, n draws repeat n²/2N times. Reflectors are real, however many.
         population = self.flows**2 / (2 * (self.repeats + STANDARD_ERRORS * (1 + self.repeats**0.5)))
-        real = (
-            inflow.has(REPLY)[rows]
-            | sighting.regular
-            | (inflow.has(SESSION)[rows] & (inflow.samples[rows] > 1))
-        )
+        in_session = inflow.has(SESSION)[rows] & (inflow.samples[rows] > 1)
+        real = inflow.has(REPLY)[rows] | sighting.regular | in_session
         known = replace(self, spoofed=bool(population >= FORGED_POPULATION and real.mean() < SMALL))
         maker = known._maker(sighting)
         rated = [(maker.rate(rule), step) for rule, step in self.filters]
@@ -214,14 +189,8 @@ class Incident(Part, frozen=True, tag=2):
         passing = maker.unmatched([rule for rule, _ in current]).sum()
         if passing > (1 - NEARLY_ALL) * inflow.amounts[PACKETS, rows].sum() or self.escapes_filters(sighting):
             current = [(rule, inflow.step) for rule in maker.make(SMALL * FLOOR_PPS * inflow.seconds)]
-        filters = [*current, *paused][:MOST_FILTERS]
-        return replace(
-            known,
-            vector=describe(inflow, rows),
-            excess=sighting.excess,
-            filters=filters,
-            mix=self._mix(sighting),
-        )
+        filters, vector, mix = [*current, *paused][:MOST_FILTERS], describe(inflow, rows), self._mix(sighting)
+        return replace(known, vector=vector, excess=sighting.excess, filters=filters, mix=mix)
 
     def event(
         self,

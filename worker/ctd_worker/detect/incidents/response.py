@@ -86,14 +86,8 @@ def _sight(evidence: Evidence, attack: Attack, hosts: Indices, regular_before: i
     )
     sources = evidence.who.counts[usual_sources.SOURCES, hosts]
     unexplained = float(ratio(evidence.who.crowds.residual[hosts] @ sources, sources.sum()))
-    return Sighting(
-        inflow,
-        inflow.rows_of(hosts),
-        attackers,
-        regular[attackers],
-        min(unexplained, 1.0),
-        attack.alarm.excess,
-    )
+    rows, excess = inflow.rows_of(hosts), attack.alarm.excess
+    return Sighting(inflow, rows, attackers, regular[attackers], min(unexplained, 1.0), excess)
 
 
 def _onset(
@@ -107,10 +101,9 @@ def _onset(
     lengths = LENGTHS[int(victim.is_ipv4)]
     level = int(np.count_nonzero(lengths >= victim.length)) - 1
     parts = np.unique(targets.prefixes[level - 1, hosts]) if level else hosts
-    mix = None if attack.alarm.from_the_start else usual_mix(targets.keys[parts])
-    sources, packets, size = evidence.who.past.mean[usual_sources.SOURCES :, hosts].sum(axis=1) * (
-        not attack.alarm.from_the_start
-    )
+    has_past = not attack.alarm.from_the_start
+    mix = usual_mix(targets.keys[parts]) if has_past else None
+    sources, packets, size = evidence.who.past.mean[usual_sources.SOURCES :, hosts].sum(axis=1) * has_past
     usual = as_traffic(packets / inflow.seconds, 8 * size / inflow.seconds, sources)
     if mix is not None and level:
         # The hosts' means would count a source once for each host, and miss the hosts that are silent now.
@@ -119,16 +112,8 @@ def _onset(
     if victim.length < lengths[CROWD_LEVELS[int(victim.is_ipv4)]]:
         # Each shard reports its own /24s of a wide carpet, and no two of them may share an id.
         part = f" {Network.prefix(inflow.host_addresses[inflow.hosts[attack.rows[0]]])}"
-    name = str(victim)
-    return Onset(
-        incident_id(name, inflow.step, part),
-        name,
-        attack.alarm.rule,
-        inflow.step,
-        evidence.regular_before,
-        usual,
-        mix,
-    )
+    name, step, rule = str(victim), inflow.step, attack.alarm.rule
+    return Onset(incident_id(name, step, part), name, rule, step, evidence.regular_before, usual, mix)
 
 
 def _is_growth(evidence: Evidence, attack: Attack, tracker: Tracker) -> bool:
@@ -139,9 +124,5 @@ def _is_growth(evidence: Evidence, attack: Attack, tracker: Tracker) -> bool:
         return False
     packets = inflow.amounts[PACKETS, attack.rows]
     unsolicited = packets[inflow.has(UNSOLICITED)[attack.rows]].sum() > SMALL * packets.sum()
-    plain = (
-        incident.spoofed
-        or incident.vector.kind == "syn_flood"
-        or incident.vector.kind.endswith("_reflection")
-    )
+    plain = incident.spoofed or incident.vector.kind.endswith(("syn_flood", "_reflection"))
     return not (unsolicited or attack.alarm.rule == "ceiling" or (plain and not attack.alarm.may_be_clients))

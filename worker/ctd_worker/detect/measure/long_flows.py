@@ -42,9 +42,8 @@ class LongFlows(Part, frozen=True, tag=2):
         """These and the slab's flows that are worth counting on; the fastest, if there are too many."""
         lasted = unpack_timing(slab.rows)[0]
         brisk = counts(slab.rows)[:, 2] >= _LEAST_PPS * settings.step
-        long = (brisk & (lasted > 1) & (lasted <= settings.steps_in(LONGEST_TIMEOUT_SECONDS) + 1)).nonzero()[
-            0
-        ]
+        longest = settings.steps_in(LONGEST_TIMEOUT_SECONDS) + 1
+        long = (brisk & (lasted > 1) & (lasted <= longest)).nonzero()[0]
         if not len(long):
             return self
         rows = join([self.rows, take(slab.rows, long)])
@@ -53,6 +52,5 @@ class LongFlows(Part, frozen=True, tag=2):
 
 
 def _identities(rows: Rows) -> Keys:
-    return combine(address_keys(rows[:, SRC]), address_keys(rows[:, DST])) ^ unpack_kinds(rows).view(
-        np.uint64
-    )
+    pairs = combine(address_keys(rows[:, SRC]), address_keys(rows[:, DST]))
+    return pairs ^ unpack_kinds(rows).view(np.uint64)

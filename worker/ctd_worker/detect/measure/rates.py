@@ -40,7 +40,7 @@ class Rates:
 
     def share(self, inflow: Inflow, rows: Mask) -> Floats:
         """The share of each cell's packets that these rows hold."""
-        if not rows.any():
+        if not np.count_nonzero(rows):
             return np.zeros(len(self.keys))
         share: Floats = ratio(self.total(inflow.amounts[PACKETS] * rows), self.values[PPS] * inflow.seconds)
         return share

@@ -13,15 +13,15 @@ from ctd_worker.detect.measure.traits import (
     SESSION,
     UNSOLICITED,
 )
-from ctd_worker.detect.thresholds import DOUBT, LONGEST_TIMEOUT_SECONDS
+from ctd_worker.detect.thresholds import LONGEST_TIMEOUT_SECONDS, WEAK_SUSPICION
 from ctd_worker.steps.kinds import BARE, SYN_ONLY, split_kinds
 
 
 def presence(inflow: Inflow) -> Floats:
-    """For each row, its part of a source that is heard from in this step. A slow flow seldom is."""
-    heard = np.where(inflow.lasted > 0, np.minimum(inflow.samples, 1.0), 1.0)
+    """For each row, its part of a source that sends in this step. A slow flow seldom is."""
+    present = np.where(inflow.lasted > 0, np.minimum(inflow.samples, 1.0), 1.0)
     stale = (inflow.lasted - 1) * inflow.seconds > LONGEST_TIMEOUT_SECONDS
-    return np.where(stale, heard / np.maximum(inflow.lasted, 1), heard) * inflow.source_share
+    return np.where(stale, present / np.maximum(inflow.lasted, 1), present) * inflow.source_share
 
 
 def suspicion(inflow: Inflow, answers: Answers) -> Floats:
@@ -36,9 +36,9 @@ def suspicion(inflow: Inflow, answers: Answers) -> Floats:
     lone_sample = sampled & ~unsolicited & inflow.has(SESSION | MAYBE_SESSION | REPLY)
     first_match = [
         (answers.wanted | lone_sample | (session & carries_data), 0.0),
-        (shape == SYN_ONLY, np.where(sampled, DOUBT, 1.0)),
-        (peers, DOUBT**2),
-        (answered | ((sampled | connected) & ~unsolicited), DOUBT),
+        (shape == SYN_ONLY, np.where(sampled, WEAK_SUSPICION, 1.0)),
+        (peers, WEAK_SUSPICION**2),
+        (answered | ((sampled | connected) & ~unsolicited), WEAK_SUSPICION),
     ]
     weights = np.ones(len(inflow))
     for rows, weight in reversed(first_match):

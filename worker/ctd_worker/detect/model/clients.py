@@ -49,7 +49,7 @@ class Acquaintance:
         return cls(np.full(rows, NEVER), np.zeros(rows, bool), np.zeros(rows, bool))
 
 
-class Clients:
+class ClientMemory:
     def __init__(self, settings: DetectorSettings, stored: StoredTable, waiting: list[Sightings]) -> None:
         self._settings = settings
         # A pair that came back outlives those seen once, for as long again as it has been known.

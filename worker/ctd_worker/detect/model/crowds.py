@@ -37,16 +37,16 @@ class KnownCrowds:
 def explain_crowds(
     model: DynamicCTD,
     inflow: Inflow,
-    heard: Floats,
+    present: Floats,
     suspect: Floats,
     usual: Floats,
     settings: DetectorSettings,
 ) -> KnownCrowds:
     """Project the hosts that have grown, that have their turn to be learned, or whose suspects R may know.
 
-    `heard` is each row's presence. `suspect` and `usual` are each host's weighed and usual sources.
+    `present` is each row's presence. `suspect` and `usual` are each host's weighed and usual sources.
     """
-    sources, least = inflow.by_host(heard), SMALL * settings.source_floor
+    sources, least = inflow.by_host(present), SMALL * settings.source_floor
     explained, residual, in_basis = np.zeros(len(inflow), bool), np.ones(len(sources)), sources < 0
     large = (sources >= least).nonzero()[0]
     if not len(large) or not settings.max_fibers:
@@ -66,7 +66,7 @@ def explain_crowds(
     fibers = Fibers(
         np.append(inflow.hosts[entries].searchsorted(projected), len(entries)),
         as_rows(inflow.source_keys[entries]),
-        np.sqrt(np.bincount(pairs, heard[rows], len(entries))),
+        np.sqrt(np.bincount(pairs, present[rows], len(entries))),
         labels[projected, None],
     )
     known = find(model.basis.rows.view(np.uint64), fibers.rows.view(np.uint64))[1]

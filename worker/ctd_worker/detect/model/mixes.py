@@ -26,27 +26,20 @@ def explain_gain(
     terms: with them, a web server less a download would explain a flood of ACKs.
     """
     rows = np.unique(np.concatenate([kinds, usual.kinds, columns.rows if columns else kinds]))
-    mixes, gained, traits = (
-        np.zeros((len(rows), len(columns or ()) + 1)),
-        np.zeros(len(rows)),
-        traits_of(rows),
-    )
+    mixes = np.zeros((len(rows), len(columns or ()) + 1))
+    gained, traits = np.zeros(len(rows)), traits_of(rows)
     if columns:
         mixes[rows.searchsorted(columns.rows), columns.owners + 1] = columns.values
     gained[rows.searchsorted(kinds)] = gain
     # A slow flood would soon be its victim's own mix.
-    if (
-        usual.rates[PPS] @ (traits_of(usual.kinds) & UNSOLICITED > 0)
-        < (1 - DOMINANT) * usual.rates[PPS].sum()
-    ):
+    unsolicited = usual.rates[PPS] @ (traits_of(usual.kinds) & UNSOLICITED > 0)
+    if unsolicited < (1 - DOMINANT) * usual.rates[PPS].sum():
         mixes[rows.searchsorted(usual.kinds), 0] = np.sqrt(usual.rates[PPS])
     whole, in_sessions = _fits(mixes, gained), traits & (SESSION | MAYBE_SESSION) > 0
     shapes, sessions = split_kinds(rows)[3], gained * in_sessions
     # R may know a host that gets only acknowledgements, but new clients would ask for something too.
-    if (
-        not is_prefix
-        and sessions @ ((shapes == BARE) | (shapes == BARE_UNFLAGGED)) > NEARLY_ALL * sessions.sum()
-    ):
+    bare = sessions @ ((shapes == BARE) | (shapes == BARE_UNFLAGGED))
+    if not is_prefix and bare > NEARLY_ALL * sessions.sum():
         return whole, _fits(mixes[:, :1] * in_sessions[:, None], sessions)
     return whole, whole or _fits(mixes, sessions)
 

@@ -12,10 +12,10 @@ from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.detect.thresholds import (
     FLOOR_BPS,
     FLOOR_PPS,
+    LEARNED_GROWTH,
     MEAN_SECONDS,
     RECENT_SECONDS,
     SMALL,
-    TAUGHT_GROWTH,
 )
 from ctd_worker.steps.keys import Indices, Keys, distinct
 from ctd_worker.steps.kinds import Kinds
@@ -71,10 +71,10 @@ class UsualRates:
         now = rates.values / ticks.backlog
         # One more sample is always believed, or a rate that is seldom sampled would be learned too low.
         one_sample = ratio(now[VARIANCE], now[PPS] ** 2) * _load(now)
-        most = TAUGHT_GROWTH * _load(past.mean) + SMALL + one_sample
-        taught = now if ticks.warming else now * np.minimum(ratio(most, _load(now)), 1)
+        most = LEARNED_GROWTH * _load(past.mean) + SMALL + one_sample
+        learned = now if ticks.warming else now * np.minimum(ratio(most, _load(now)), 1)
         weight = 1 - self._memory**ticks.count
-        mean = past.mean + (taught - past.mean) * (~attacked * (1 - self._memory) / weight)
+        mean = past.mean + (learned - past.mean) * (~attacked * (1 - self._memory) / weight)
         mean = np.where(accepted * now[PPS] > mean[PPS], accepted * now, mean) * ~unlearned
         self.table.write(
             past.lines, np.concatenate([mean * weight, past.recent]), ticks.count, now[PPS] >= _NOTABLE_PPS

@@ -8,7 +8,7 @@ from ctd_worker.detect.arrays import Floats, Mask, ratio
 from ctd_worker.detect.measure.clock import Ticks
 from ctd_worker.detect.model.table import Lines, StoredTable, Table
 from ctd_worker.detect.settings import DetectorSettings
-from ctd_worker.detect.thresholds import LONG_MEMORY_SECONDS, MEAN_SECONDS, SMALL, TAUGHT_GROWTH
+from ctd_worker.detect.thresholds import LEARNED_GROWTH, LONG_MEMORY_SECONDS, MEAN_SECONDS, SMALL
 from ctd_worker.steps.keys import Keys
 
 SUSPECT, UNEXPLAINED, SCALED, SOURCES, PACKETS, BYTES = range(6)
@@ -73,14 +73,14 @@ class UsualSources:
         The bursts of `announced` victims are not remembered, and those too short to be announced are.
         What `unlearned` targets have learned so far was an attack.
         """
-        taught = innocent / ticks.backlog
+        learned = innocent / ticks.backlog
         if not ticks.warming:
-            more_sources = taught[SCALED] > past.mean[SCALED]
-            taught[:2] = np.where(more_sources, np.minimum(taught[:2], self._most(past)), taught[:2])
+            more_sources = learned[SCALED] > past.mean[SCALED]
+            learned[:2] = np.where(more_sources, np.minimum(learned[:2], self._most(past)), learned[:2])
         # A victim's means only follow its other traffic upwards, as the day goes on under attack.
-        taught = np.where(innocent[PACKETS] < counts[PACKETS], np.maximum(taught, past.mean), taught)
+        learned = np.where(innocent[PACKETS] < counts[PACKETS], np.maximum(learned, past.mean), learned)
         weight = 1 - self._memory**ticks.count
-        mean = np.maximum(past.mean + (taught - past.mean) * ((1 - self._memory) / weight), accepted)
+        mean = np.maximum(past.mean + (learned - past.mean) * ((1 - self._memory) / weight), accepted)
         mean = np.where(unlearned, innocent, mean)
 
         bursts, rise = counts[:2] * (~announced / ticks.backlog), past.rise * ~announced
@@ -95,4 +95,4 @@ class UsualSources:
         self.table.write(past.lines, np.concatenate([mean * weight, peak, rise]), ticks.count, notable)
 
     def _most(self, past: SourcesPast) -> Floats:
-        return np.maximum(TAUGHT_GROWTH * past.mean[:2] + SMALL * self._settings.source_floor, past.peak)
+        return np.maximum(LEARNED_GROWTH * past.mean[:2] + SMALL * self._settings.source_floor, past.peak)

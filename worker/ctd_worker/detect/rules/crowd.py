@@ -15,13 +15,13 @@ from ctd_worker.detect.thresholds import (
     CERTAIN,
     CONTINUES,
     DOMINANT,
-    DOUBT,
     GROWN,
     MINOR,
     OVER_MEAN,
     OVER_PEAK,
     PATIENCE_SECONDS,
     PREFIX_FLOORS,
+    WEAK_SUSPICION,
 )
 from ctd_worker.steps.keys import Indices, distinct
 
@@ -39,9 +39,8 @@ def hostile_crowd(evidence: Evidence) -> Iterator[Alarm]:
         mean[:2] * (1 + OVER_MEAN / settings.sensitivity), peak * (1 + OVER_PEAK / settings.sensitivity)
     )
     # Once R has dropped a host's fibers, its crowd is unexplained again, and that is no news.
-    allowed = np.where(
-        np.pad(who.crowds.in_basis, (0, len(targets) - hosts)), allowed[UNEXPLAINED], allowed[SUSPECT]
-    )
+    in_basis = np.pad(who.crowds.in_basis, (0, len(targets) - hosts))
+    allowed = np.where(in_basis, allowed[UNEXPLAINED], allowed[SUSPECT])
     # Nor is it when a host stops answering the sources that it always had, or when sampling gets finer.
     grown = counts[SCALED] > (1 + GROWN / settings.sensitivity) * mean[SCALED]
     levels = (counts[UNEXPLAINED] - allowed) * grown / floors
@@ -51,9 +50,8 @@ def hostile_crowd(evidence: Evidence) -> Iterator[Alarm]:
 
     # With no past, only a host's plainly unsolicited sources count, and only if they are most of its sources.
     if who.early.any():
-        plain = evidence.inflow.by_host(
-            who.presence * (who.suspicion == 1) * who.early * evidence.inflow.has(UNSOLICITED)
-        )
+        unsolicited = (who.suspicion == 1) & who.early & evidence.inflow.has(UNSOLICITED)
+        plain = evidence.inflow.by_host(who.presence * unsolicited)
         least = np.maximum(CERTAIN * settings.source_floor, DOMINANT * evidence.inflow.by_host(who.presence))
         for host in (plain >= least).nonzero()[0][:MOST_SURGES].tolist():
             yield from _alarm(evidence, host, 0.0, CERTAIN * settings.source_floor, from_the_start=True)
@@ -69,7 +67,7 @@ def _alarm(
     regular &= ~(inflow.has(UNSOLICITED) & inflow.has(REPLY))[rows]  # a reflector is nobody's client
     # The past already allows for the regular clients, so they come off both sides.
     allowed *= 1 - ratio(weights[regular].sum(), weights.sum())
-    weights = weights * np.where(regular, DOUBT, 1.0)
+    weights = weights * np.where(regular, WEAK_SUSPICION, 1.0)
     if evidence.targets.levels[target]:  # A source that reaches many hosts, as a scanner does, is still one.
         sources = distinct(inflow.source_keys[rows])[1]
         weights *= np.minimum(ratio(inflow.scale[rows], sum_by(sources, weights, len(rows))[sources]), 1)
@@ -77,22 +75,19 @@ def _alarm(
     if level < CONTINUES:
         return
     at_fault = _in_main_kinds(evidence, rows, weights, allowed)
-    doubted = who.suspicion[rows[at_fault]] < 1
-    if doubted.mean() < 1 - DOMINANT:
-        at_fault = at_fault[~doubted]
+    weak = who.suspicion[rows[at_fault]] < 1
+    if weak.mean() < 1 - DOMINANT:
+        at_fault = at_fault[~weak]
     given = evidence.floors[:, target]
     if not np.isnan(given).all() and not (row_rates(inflow, rows[at_fault])[:2].sum(axis=1) >= given).any():
         return
-    doubtful = weights[who.suspicion[rows] == 1].sum() < DOMINANT * (weights.sum() - allowed)
-    certain = weights.sum() - allowed >= CERTAIN * max(floor, evidence.settings.min_sources)
-    patience = PATIENCE_SECONDS if doubtful else 0.0 if certain else inflow.seconds
-    excess = Excess(
-        "unexplained sources", "sources", round(float(weights.sum()), 1), round(float(allowed + floor), 1)
-    )
-    parts = weights[at_fault] / floor
-    yield Alarm(
-        target, "sources", level, rows[at_fault], parts, excess, patience, bool(doubtful), from_the_start
-    )
+    measured = float(weights.sum())
+    may_be_clients = bool(weights[who.suspicion[rows] == 1].sum() < DOMINANT * (measured - allowed))
+    certain = measured - allowed >= CERTAIN * max(floor, evidence.settings.min_sources)
+    patience = PATIENCE_SECONDS if may_be_clients else 0.0 if certain else inflow.seconds
+    excess = Excess("unexplained sources", "sources", round(measured, 1), round(float(allowed + floor), 1))
+    rows, parts = rows[at_fault], weights[at_fault] / floor
+    yield Alarm(target, "sources", level, rows, parts, excess, patience, may_be_clients, from_the_start)
 
 
 def _in_main_kinds(evidence: Evidence, rows: Indices, weights: Floats, usual: float) -> Indices:

@@ -15,6 +15,7 @@ from ctd_worker.detect.model.surges import Surges
 from ctd_worker.detect.model.usual_rates import RatesPast
 from ctd_worker.detect.model.usual_sources import SourcesPast
 from ctd_worker.detect.settings import DetectorSettings
+from ctd_worker.detect.thresholds import MOMENT_SECONDS
 from ctd_worker.steps.keys import Indices
 
 
@@ -47,8 +48,6 @@ class Evidence:
 
     settings: DetectorSettings
     ticks: Ticks
-    regular_before: int
-    """The tick before which a source must have come to be a regular client."""
     inflow: Inflow
     answers: Answers
     targets: Targets
@@ -58,6 +57,11 @@ class Evidence:
     floors: Floats
     """(2, t): the operator's packets and bits a second, or NaN. `ceilings` are those of the hosts."""
     ceilings: Floats
+
+    @property
+    def regular_before(self) -> int:
+        """The tick before which a regular client came. Those who came just before an attack may be in it."""
+        return self.ticks.count - self.settings.steps_in(2 * MOMENT_SECONDS)
 
     def regulars(self, before: int) -> Mask:
         """The rows whose pairs were seen before this tick, and before their own flows began."""

@@ -19,49 +19,36 @@ from ctd_worker.detect.thresholds import (
 )
 from ctd_worker.steps.kinds import TCP, split_kinds
 
+_TRAFFIC = "TCP from sources that keep reconnecting"
+
 
 def reconnects(evidence: Evidence) -> Iterator[Alarm]:
     """A host gains many short connections from sources that keep coming back, and that R does not know.
 
     The visitors of a flash crowd are as many, but each loads its page and leaves.
     """
-    inflow, surges, limit = (
-        evidence.inflow,
-        evidence.what.surges,
-        RECONNECTIONS * evidence.settings.source_floor,
-    )
+    inflow, surges = evidence.inflow, evidence.what.surges
     if not len(surges.targets):
         return
+    limit, is_host = RECONNECTIONS * evidence.settings.source_floor, evidence.targets.levels == 0
     protocols, _, services, _ = split_kinds(evidence.what.rates.kinds[surges.cells])
-    gained = surges.excess(np.asarray(protocols == TCP, np.float64))
-    for surge in (
-        (gained[OPENED] >= CONTINUES * limit) & (evidence.targets.levels[surges.targets] == 0)
-    ).nonzero()[0]:
+    opened = surges.excess(np.asarray(protocols == TCP, np.float64))[OPENED]
+    for surge in ((opened >= CONTINUES * limit) & is_host[surges.targets]).nonzero()[0]:
         target, own = int(surges.targets[surge]), (surges.owners == surge) & (protocols == TCP)
-        gain = np.maximum(surges.recent[:, own] - surges.allowed[:, own] / 2, 0)
+        usual = surges.allowed[:, own] / 2
+        gain = np.maximum(surges.recent[:, own] - usual, 0)
         service = np.bincount(services[own], gain[OPENED]).argmax()
         rows = inflow.rows_of(np.array([target]))
         protocol, _, row_services, _ = split_kinds(inflow.kinds[rows])
         rows = rows[(protocol == TCP) & (row_services == service) & ~inflow.has(REPLY)[rows]]
         returning = rows[evidence.clients.reconnected[rows] & ~evidence.who.crowds.explained[rows]]
         count = inflow.count_sources(returning)
-        measured = float(
-            gained[OPENED, surge] * ratio(count - STANDARD_ERRORS * count**0.5, inflow.count_sources(rows))
-        )
-        if measured >= CONTINUES * limit and gain[PPS].sum() <= REQUEST_PACKETS * gain[OPENED].sum():
-            excess = Excess(
-                "TCP from sources that keep reconnecting", "connections_per_second", round(measured, 1), limit
-            )
-            if surges.allowed[PPS, own].sum() / 2 > MINOR * surges.now[PPS, own].sum():
-                rows = returning  # Too many of the others are visitors.
-            parts = np.full(len(rows), measured / limit / len(rows))
-            yield Alarm(
-                target,
-                "sources",
-                measured / limit,
-                rows,
-                parts,
-                excess,
-                PATIENCE_SECONDS,
-                may_be_clients=True,
-            )
+        share = ratio(count - STANDARD_ERRORS * count**0.5, inflow.count_sources(rows))
+        level = float(opened[surge] * share / limit)
+        if level < CONTINUES or gain[PPS].sum() > REQUEST_PACKETS * gain[OPENED].sum():
+            continue
+        if usual[PPS].sum() > MINOR * surges.now[PPS, own].sum():
+            rows = returning  # Too many of the others are visitors.
+        excess = Excess(_TRAFFIC, "connections_per_second", round(level * limit, 1), limit)
+        parts = np.full(len(rows), level / len(rows))
+        yield Alarm(target, "sources", level, rows, parts, excess, PATIENCE_SECONDS, may_be_clients=True)

@@ -22,11 +22,8 @@ def flood_from_the_start(evidence: Evidence) -> Iterator[Alarm]:
     if not count or not evidence.what.early.any():
         return
     early, packets = evidence.what.early & ~evidence.answers.wanted, inflow.amounts[PACKETS]
-    total, floors, patient = (
-        inflow.by_host(packets)[inflow.hosts],
-        np.full(count, KNOWN_MIX_FLOORS),
-        np.ones(count, bool),
-    )
+    total = inflow.by_host(packets)[inflow.hosts]
+    floors, patient = np.full(count, KNOWN_MIX_FLOORS), np.ones(count, bool)
 
     # A busy server gets many SYNs, but among far more other packets.
     half_open = inflow.has(UNSOLICITED) & (split_kinds(inflow.kinds)[0] == TCP)
@@ -39,8 +36,7 @@ def flood_from_the_start(evidence: Evidence) -> Iterator[Alarm]:
     uniform = early & one_size & (sum_by(sizes, packets * one_size, len(inflow))[sizes] >= NEARLY_ALL * total)
     # Queries, such as NTP's, and the acknowledgements of a download have one size by nature.
     uniform &= (least > SIZE_LIMITS[BARE]) | (~inflow.has(REQUEST | REPLY) & (least > 0))
-    yield from rate_alarms(
-        evidence, uniform & ~inflow.has(SESSION | MAYBE_SESSION), floors, patient, past=False
-    )
+    datagrams = uniform & ~inflow.has(SESSION | MAYBE_SESSION)
+    yield from rate_alarms(evidence, datagrams, floors, patient, past=False)
     sessions = uniform & outside_connections(evidence)
     yield from rate_alarms(evidence, sessions, SESSION_FLOORS * floors, patient, bits=False, past=False)
