@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections import defaultdict
 
 import pytest
 
@@ -40,6 +41,16 @@ def test_the_core_knows_nothing_of_kafka_prometheus_or_the_clock(part):
         "prometheus_client",
         "time",
     }
+
+
+def test_no_two_classes_share_a_name():
+    places = defaultdict(list)
+    for file in PACKAGE.rglob("*.py"):
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.ClassDef):
+                places[node.name.lstrip("_")].append(str(file.relative_to(PACKAGE)))
+    assert "DynamicCTD" in places
+    assert {name: files for name, files in places.items() if len(files) > 1} == {}
 
 
 def test_the_reference_pages_are_current():
