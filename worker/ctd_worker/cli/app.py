@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 from typer.core import TyperCommand, TyperGroup
 
 from ctd_worker.cli.help import GroupedHelp
+from ctd_worker.cli.tuning import tune_process
 from ctd_worker.errors import UserError
 from ctd_worker.logs import log, start_logging
 
@@ -71,8 +72,7 @@ def _prepare(
 
 def main() -> None:
     start_logging()
-    # Messages are allocated by the thousand and form no cycles; collecting after every 700 is wasted work.
-    gc.set_threshold(200_000)
+    tune_process()
     try:
         app()
     except UserError as error:
