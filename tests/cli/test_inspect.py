@@ -38,6 +38,13 @@ def test_files_and_folders_are_merged_by_time_and_each_thing_is_said_once(tmp_pa
     assert [process.log.count(text) for text in said] == [1] * 4
 
 
+def test_zeeks_open_connections_are_passed_over_when_a_pattern_names_them(tmp_path):
+    files = [tmp_path / "conn.log", tmp_path / "conn_long.log"]
+    for file in files:
+        file.write_bytes(encode(ZEEK))
+    assert sum(map(len, read_flows(files, InputSettings(), Metrics(), need_time=True))) == 2
+
+
 @pytest.mark.parametrize(
     ("names", "cause"),
     [

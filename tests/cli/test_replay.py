@@ -37,6 +37,20 @@ def test_several_files_are_merged_by_time(tmp_path, ctd_worker):
     assert "<h1>east.json and 1 more</h1>" in (tmp_path / "report.html").read_text()
 
 
+def test_floods_do_not_pass_as_answered_where_the_exporter_mirrors_its_counters():
+    def mirrored(line):
+        record = json.loads(line)
+        names = {"src": "src4_addr", "dst": "dst4_addr", "ts": "last", "packets": "in_packets"}
+        names |= {"bytes": "in_bytes", "sport": "src_port", "dport": "dst_port"}
+        names |= {"scaled_by": "sampled"}
+        nfdump = {names.get(key, key): value for key, value in record.items()}
+        return json.dumps(nfdump | {"out_packets": record["packets"], "out_bytes": record["bytes"]})
+
+    events = events_of("\n".join(map(mirrored, traffic())).encode())
+    victims = [event["victim"] for event in events if event["event"] == "start"]
+    assert victims == [attack.target for attack in Scenario().attacks]
+
+
 def test_an_unsorted_file_is_not_thinned_in_silence_and_can_be_sorted():
     shuffled = b"\n".join(random.Random(0).sample(traffic(), len(traffic())))
     assert b"run again with --sort" in replay(shuffled).stderr

@@ -195,6 +195,12 @@ def test_a_tar_archive_is_refused_and_not_half_read(mode, dialect):
         read(archive.getvalue())
 
 
+def test_so_is_a_tar_archive_of_the_kind_without_a_magic_word():
+    header = tarfile.TarInfo("flows.csv").tobuf(tarfile.USTAR_FORMAT)
+    with pytest.raises(InputError, match="tar archive"):
+        read(header.replace(b"ustar\x0000", bytes(8)) + CSV.encode())
+
+
 class EndlessPipe(io.RawIOBase):
     def __init__(self, head, record):
         self._pieces = itertools.chain([head], itertools.repeat(record * 100))

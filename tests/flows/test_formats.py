@@ -221,6 +221,18 @@ _ENDS = f"{CLIENT},40000,{SERVER},443"
             [{**FLOW, "tcp_flags": 0}, {**ANSWER, "tcp_flags": 0}],
         ),
         (
+            "argus",
+            "srcip,sport,dstip,dsport,proto,state,sbytes,dbytes,Spkts,Dpkts,Stime,Ltime",
+            f"{_ENDS},tcp,SA_SA,900,5000,6,4,{NOON + 1},{NOON + 4}",
+            [FLOW, ANSWER],
+        ),
+        (
+            "generic",
+            "ip.src,sport,ip.dst,dport,end_ts,dur,ip.proto,flags,packets_total,in_octets",
+            f"{_ENDS},{NOON + 4},3,6,00010010,6,900",
+            [FLOW],
+        ),
+        (
             "pmacct-csv",
             "SRC_IP,SRC_PORT,DST_IP,DST_PORT,TCP_FLAGS,PROTOCOL,TIMESTAMP_START,TIMESTAMP_END,PACKETS,BYTES",
             f"{_ENDS},18,tcp,2026-01-15 12:00:01.000000,2026-01-15 12:00:04.000000,6,900",
@@ -250,6 +262,23 @@ _ENDS = f"{CLIENT},40000,{SERVER},443"
 def test_a_header_finds_its_format(kind, header, row, flows):
     decoded = read(f"{header}\n{row}\n")
     assert (decoded.format, rows(decoded), told(f"{header}\n{row}\n")) == (kind, flows, [])
+
+
+def test_a_log_with_only_a_source_is_no_flow_and_may_be_an_envelope():
+    assert rows(decode({"source": "edge", "event": collectors.NPROBE})) == [FLOW, ANSWER]
+
+
+@pytest.mark.parametrize(("shown", "meant"), [("....P...", 24), (".......F", 17), ("......S.", 2)])
+def test_telegraf_shows_one_flag_of_an_sflow_sample_and_needs_no_tags(shown, meant):
+    sample = collectors.telegraf(
+        "",
+        agent_ip=SERVER,
+        in_total_packets=650_000_000,
+        l2_bytes=150,
+        sampling_interval=200,
+        tcp_flags=shown,
+    )
+    assert rows(decode({**sample, "tags": {}}), "packets", "tcp_flags") == [(200, meant)]
 
 
 def test_argus_records_of_arp_and_of_icmp():

@@ -3,8 +3,8 @@
 import pytest
 
 from ctd_worker.flows.native import to_json_lines
-from tests.support.collectors import AWS, CASES, FLOW, NFDUMP, PMACCT
-from tests.support.decoding import decode, native, only_flow, read, rows
+from tests.support.collectors import AWS, CASES, FLOW, IPFIXCOL2, NFDUMP, PMACCT
+from tests.support.decoding import decode, native, only_flow, read, rows, told
 from tests.support.goflow2 import EXPORTER, goflow2_protobuf
 
 
@@ -23,6 +23,26 @@ def test_bytes_without_packets_are_traffic():
 def test_counts_are_scaled_by_the_stated_rate(stated, applied):
     flows = decode(native(packets=2, bytes=80, sampling_rate=stated)).flows
     assert (flows.packets[0], flows.bytes[0], flows.sampling_rate[0]) == (2 * applied, 80 * applied, applied)
+
+
+@pytest.mark.parametrize(
+    "elements",
+    [
+        {"PacketInterval": 1, "PacketSpace": 999},
+        {"PacketInterval": 2, "PacketSpace": 1998},
+        {"PacketInterval": 1000},
+        {"Size": 2, "Population": 2000},
+    ],
+)
+def test_ipfix_has_several_ways_to_state_a_rate(elements):
+    stated = {f"iana:sampling{name}": value for name, value in elements.items()}
+    assert only_flow(IPFIXCOL2 | stated)["scaled_by"] == 1000
+    (warning,) = told([{"@type": "ipfix.optionsEntry", **stated}])
+    assert "1 in 1000" in warning
+
+
+def test_minus_one_stands_for_no_port():
+    assert rows(decode(native(sport=-1, dport=53)), "sport", "dport") == [(0, 53)]
 
 
 def test_an_exporters_rate_beats_the_override_which_beats_the_record():

@@ -8,7 +8,7 @@ import pytest
 from ctd_worker.flows.formats.declaration import OPTIONS, ROLES, descriptions, known_formats
 from ctd_worker.flows.rejects import REASONS
 from ctd_worker.flows.settings import InputSettings, format_names
-from tests.support.collectors import FLOW, PMACCT, ZEEK
+from tests.support.collectors import FILEBEAT, FLOW, PMACCT, ZEEK
 from tests.support.decoding import CLIENT, NOON, SERVER, decode, only_flow, read, rows
 from tests.support.goflow2 import packed, protobuf, with_prefix
 from tests.support.system import ROOT
@@ -144,3 +144,19 @@ def test_the_manuals_mappings_work_on_their_producers_records():
     message = protobuf(fields | {44: 6, 45: 40_000, 46: 443, 47: 300, 48: 2, 49: 18})
     expected = {**FLOW, "duration": 0, "scaled_by": 3}
     assert rows(decode(message, with_prefix(message), mapping=akvorado)) == [expected] * 2
+
+
+def amendment(base):
+    """The keys that the manual tells one to set with this `based_on`."""
+    (keys,) = re.findall(rf'`(based_on = "{base}")` and `(.*?)`', MANUAL.replace("\n", " "))
+    return tomllib.loads("\n".join(keys))
+
+
+def test_the_manuals_amendments_work_on_their_producers_records():
+    stitched = {key: value for key, value in PMACCT.items() if not key.startswith(("timestamp", "stamp"))}
+    stitched |= {"timestamp_min": NOON + 1, "timestamp_max": NOON + 86_400}
+    assert rows(decode(stitched, mapping=amendment("pmacct")), "ts") == [(NOON + 1,)]
+
+    interim = {**FILEBEAT, "flow": {"final": False}}
+    assert rows(decode(interim)) == []
+    assert rows(decode(interim, mapping=amendment("packetbeat")), "packets") == [(6,), (4,)]

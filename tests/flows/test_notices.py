@@ -90,3 +90,10 @@ def test_address_names_alone_blame_no_producer(src, dst):
     for reject in (in_file, only_reject({src: CLIENT, dst: SERVER, "Frames": 3})):
         assert reject.detail.startswith("generic record has no counts")
         assert ("'Frames'" in reject.detail, guessed_mapping(reject.detail)["src"]) == (True, src)
+
+
+def test_a_time_under_a_name_that_its_producer_does_not_use_is_named():
+    (warning,) = told(
+        [{"ts": 1, "ip_src": CLIENT, "ip_dst": SERVER, "packets": 1, "bytes": 9, "ip_proto": 6}]
+    )
+    assert "'ts' (ts?)" in warning

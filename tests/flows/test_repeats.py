@@ -14,6 +14,7 @@ def with_netflow(record, **fields):
 
 MIRRORS = {
     "nfdump": {**NFDUMP, "out_packets": 6, "out_bytes": 900},
+    "bytes alone": {**NFDUMP, "out_packets": None, "out_bytes": 900},
     "nprobe": {**NPROBE, "OUT_PKTS": 6, "OUT_BYTES": 900},
     "logstash": with_netflow(collectors.LOGSTASH, out_pkts=6, out_bytes=900),
     "telegraf": telegraf("NetFlowV9", in_packets=6, in_bytes=900, out_packets=6, out_bytes=900),
@@ -27,6 +28,33 @@ def test_no_reverse_flow_is_made_of_mirrored_counters(case):
     assert rows(decode(MIRRORS[case]), "src", "packets", "bytes") == [(CLIENT, 6, 900)]
     (warning,) = told([MIRRORS[case]], [MIRRORS[case]])
     assert "equal_answers" in warning
+
+
+def test_a_routers_count_of_leaving_packets_is_no_answer():
+    record = with_netflow(collectors.LOGSTASH, in_pkts=None, in_bytes=None, out_pkts=6, out_bytes=900)
+    assert (rows(decode(record)), told([record])) == ([FLOW], [])
+
+
+def test_a_firewalls_event_without_counts_is_no_flow():
+    decoded = decode(collectors.logstash(ipv4_src_addr=CLIENT, ipv4_dst_addr=SERVER, fw_event=1))
+    assert (decoded.non_flow, decoded.rejects) == (1, [])
+
+
+@pytest.mark.parametrize(
+    "record",
+    [
+        {**ZEEK, "@stream": "conn_long"},
+        {**FILEBEAT, "zeek": {"session_id": "C1"}, "event": {"dataset": "zeek.open_conn"}},
+        {
+            "source.ip": CLIENT,
+            "destination.ip": SERVER,
+            "source.bytes": 9,
+            "suricata.eve.event_type": "alert",
+        },
+    ],
+)
+def test_a_shipper_does_not_hide_that_counts_repeat(record):
+    assert decode(record).non_flow == 1
 
 
 def test_answers_count_if_they_differ_or_their_producer_is_believed():

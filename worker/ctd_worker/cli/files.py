@@ -60,9 +60,9 @@ def _streams(paths: Sequence[Path], reader: "_FileReader") -> list[tuple[float, 
     """Each file's start and its records. One that is named twice is read once."""
     streams: dict[Path, tuple[float, Iterator[Flows]]] = {}
     for path in paths:
-        files = _files_in(path) if path.is_dir() else [path]
+        files = filter(_counts_anew, _files_in(path) if path.is_dir() else [path])
         starts = {file: reader.start_of(file, optional=file != path) for file in files}
-        if all(start is None for start in starts.values()):
+        if path.is_dir() and all(start is None for start in starts.values()):
             raise UserError(f"the folder {path} holds no file of flow records")
         for file, start in starts.items():
             if start is not None:
@@ -72,13 +72,16 @@ def _streams(paths: Sequence[Path], reader: "_FileReader") -> list[tuple[float, 
 
 def _files_in(folder: Path) -> list[Path]:
     """At any depth, without hidden ones."""
-    files = []
-    for file in sorted(filter(Path.is_file, folder.rglob("*"))):
-        if file.name.startswith(_OPEN_CONNECTIONS):
-            log.info("%s is passed over: Zeek's conn log counts the same connections", file)
-        elif not any(part.startswith(".") for part in file.relative_to(folder).parts):
-            files.append(file)
-    return files
+    files = sorted(filter(Path.is_file, folder.rglob("*")))
+    return [
+        file for file in files if not any(part.startswith(".") for part in file.relative_to(folder).parts)
+    ]
+
+
+def _counts_anew(file: Path) -> bool:
+    if repeats := file.name.startswith(_OPEN_CONNECTIONS):
+        log.info("%s is passed over: Zeek's conn log counts the same connections", file)
+    return not repeats
 
 
 @contextmanager

@@ -43,9 +43,15 @@ _ENCODINGS = [
         (rb"BZh\d1AY", f"bzip2 inside the value: {_KAFKA_COMPRESSES}"),
         (rb"\xfd7zXZ", f"xz inside the value: {_KAFKA_COMPRESSES}"),
         (rb"\x04\x22\x4d\x18", "LZ4 data: decompress it first"),
+        (rb"\x5d\x00\x00..\xff{8}", "LZMA data: decompress it first"),
+        (rb"7z\xbc\xaf", "a 7-Zip archive: unpack it, and name the folder"),
         (rb"PK\x03\x04", "a zip archive or a spreadsheet: unpack it, or save it as CSV"),
         (rb"\xd0\xcf\x11\xe0", "a spreadsheet: save it as CSV"),
-        (rb".{257}ustar[\x00 ]", "a tar archive: unpack it, and name the folder"),
+        # The oldest kind has no magic word: only a padded name, and then six numbers in octal.
+        (
+            rb".{257}ustar[\x00 ]|.{99}\x00[0-7 ]{6}[0-7 \x00]{50}",
+            "a tar archive: unpack it, and name the folder",
+        ),
         (rb"PAR1", "Parquet: export it as CSV or JSON"),
         (rb"\x0c\xa5|\xa5\x0c", "an nfcapd file: convert it with `nfdump -r FILE -o json`"),
         (

@@ -17,7 +17,8 @@ ROLES = (
     *("src", "dst", *TIME_ROLES, "duration", "start_uptime", "end_uptime"),
     *("packets", "bytes", "reverse_packets", "reverse_bytes"),
     *("total_packets", "total_bytes", "egress_packets", "egress_bytes"),
-    *("proto", "sport", "dport", "tcp_flags", "reverse_tcp_flags", "sampling_rate", "scaled_by"),
+    *("proto", "sport", "dport", "tcp_flags", "reverse_tcp_flags"),
+    *("sampling_rate", "sampling_space", "sampling_size", "scaled_by"),
     *("exporter", "direction", "in_interface", "firewall_event", "end_reason"),
 )
 OPTIONS = (
@@ -26,7 +27,7 @@ OPTIONS = (
     *("duration_unit", "hex_flags", "flag_notation"),
     *("columns", "delimiter", "line_pattern", "ignore_lines", "advice"),
 )
-FLAG_NOTATIONS = ("usual", "hex", "zeek", "argus", "netobserv")
+FLAG_NOTATIONS = ("usual", "hex", "zeek", "argus", "netobserv", "telegraf")
 MAX_PATH_PARTS = 6
 USER_FORMAT = "mapping"
 
@@ -39,7 +40,8 @@ _MAX_FIELD_NUMBER = 2047
 Mark = tuple[str, ...]
 """Names that together identify a format."""
 Condition = Mapping[str, frozenset[str]]
-"""Values by field, each as `cells.label` spells it."""
+"""Values by field, each as `cells.label` spells it. ANY_VALUE stands for all of them."""
+ANY_VALUE = "*"
 
 
 @dataclass(frozen=True, eq=False)

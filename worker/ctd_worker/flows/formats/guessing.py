@@ -18,7 +18,7 @@ _BACK = r"\b(out|rev|reverse|resp|bwd|backward|received|rcvd|dst|reply)\b"
 _HINTS = {
     role: re.compile(pattern)
     for role, pattern in {
-        "sampling_rate": r"\bsampl(ing|e(?= ?[ri]))( ?(rate|interval|ratio))?$",
+        "sampling_rate": r"\bsampl(ing|e(?= ?[ri]))( ?(rate|interval|ratio|probability))?$|^rate$",
         "sport": rf"{_SOURCE}( l4)? ?(port|pt)\b",
         "dport": rf"{_DESTINATION}( l4)? ?(port|pt)\b",
         "reverse_packets": rf"{_BACK}.*{_PACKETS}|{_PACKETS}.*{_BACK}",

@@ -26,10 +26,7 @@ class Counts(NamedTuple):
 def read_sampling(fields: Fields, settings: InputSettings, exporter_rate: Floats) -> tuple[Floats, Floats]:
     """Each record's sampling rate, and the factor still to be applied to its counts."""
     if settings.sampling_rate is None:
-        stated = fields.numbers("sampling_rate")
-        if (stated >= _V5_RATE_MODULUS).any():
-            v5 = fields.any_of(fields.format.netflow_v5) & (stated > 0)
-            stated = np.where(v5, np.fmax(stated, 0) % _V5_RATE_MODULUS, stated)
+        stated = _stated_rate(fields)
     else:
         stated = np.full(fields.count, float(settings.sampling_rate))
     if settings.exporter_rates:
@@ -41,11 +38,26 @@ def read_sampling(fields: Fields, settings: InputSettings, exporter_rate: Floats
     return np.where(applied > 0, np.fmax(applied, 1), rate), np.where(applied > 0, 1, rate)
 
 
+def _stated_rate(fields: Fields) -> Floats:
+    """N, for one packet in N. IPFIX also says "take n, then skip m" and "take n out of m" (RFC 5477)."""
+    rate = fields.numbers("sampling_rate")
+    if (rate >= _V5_RATE_MODULUS).any():
+        v5 = fields.any_of(fields.format.netflow_v5) & (rate > 0)
+        rate = np.where(v5, np.fmax(rate, 0) % _V5_RATE_MODULUS, rate)
+    if fields.has("sampling_space", "sampling_size"):
+        space, size = (
+            _checked(fields, role, fields.numbers(role), "rate")
+            for role in ("sampling_space", "sampling_size")
+        )
+        rate = np.where((space > 0) & (rate > 0), 1 + space / np.fmax(rate, 1), rate) / np.fmax(size, 1)
+    return rate
+
+
 def warn_of_announced_rates(fields: Fields, settings: InputSettings, announcements: Mask) -> None:
     """NetFlow v9 and IPFIX state the rate in option records, which some collectors do not apply."""
     if settings.sampling_rate or settings.exporter_rates or not announcements.any():
         return
-    rates = fields.numbers("sampling_rate")[announcements & ~fields.any_of(fields.format.one_packet)]
+    rates = _stated_rate(fields)[announcements & ~fields.any_of(fields.format.one_packet)]
     if fields.format.passes_options and (rates > 1).any():
         fields.warn(
             "announced rate",
@@ -68,7 +80,7 @@ def read_counts(fields: Fields, already_scaled_by: Floats) -> tuple[Counts, Coun
             _checked(fields, f"{prefix}bytes", octets, "bytes", already_scaled_by),
         )
 
-    forward, reverse = read(""), None
+    forward, reverse, leaving = read(""), None, np.zeros(fields.count, bool)
     if fields.has("egress_packets", "egress_bytes"):
         egress = read("egress_")
         leaving = ~_known(forward).any & _known(egress).any
@@ -76,9 +88,12 @@ def read_counts(fields: Fields, already_scaled_by: Floats) -> tuple[Counts, Coun
     if fields.has("reverse_packets", "reverse_bytes", "total_packets", "total_bytes"):
         forward, reverse = _split(forward, read("reverse_"), read("total_"))
     if declared.needs_counts:
-        fields.refuse_lacking(np.isnan(forward.packets) & np.isnan(forward.bytes), "packets", "counts")
+        uncounted = np.isnan(forward.packets) & np.isnan(forward.bytes)
+        if uncounted.any():  # A firewall also reports connections that it opened or denied.
+            uncounted &= ~fields.filled(declared.roles["firewall_event"])
+        fields.refuse_lacking(uncounted, "packets", "counts")
     if reverse and not declared.equal_answers:
-        reverse = _without_mirrors(fields, _known(forward), reverse)
+        reverse = _without_mirrors(fields, _known(forward), reverse, leaving)
     # Protobuf leaves out a field that is zero, and some exporters count only bytes.
     default = 0 if declared.roles["packets"] and (declared.protobuf or declared.needs_counts) else 1
     packets = np.where(np.isnan(forward.packets), default, forward.packets)
@@ -94,12 +109,16 @@ def _split(forward: Counts, reverse: Counts, total: Counts) -> tuple[Counts, Cou
     return Counts(*np.where(only_reverse, 0, ahead)), _known(Counts(*back))
 
 
-def _without_mirrors(fields: Fields, forward: Counts, reverse: Counts) -> Counts:
-    """Reverse counters that equal the forward ones are the same packets, counted again as they left."""
-    mirrored = (forward.packets == reverse.packets) & (forward.bytes == reverse.bytes) & reverse.any
+def _without_mirrors(fields: Fields, forward: Counts, reverse: Counts, leaving: Mask) -> Counts:
+    """Reverse counters that equal the forward ones are the same packets, counted again as they left.
+
+    A template may have only one of the two. Records that count only `leaving` packets are no surprise.
+    """
+    packets, octets = ((back == ahead) | (back == 0) for ahead, back in zip(forward, reverse, strict=True))
+    mirrored = packets & octets & reverse.any
     if not mirrored.any():
         return reverse
-    if (mirrored & fields.wanted).any():
+    if (mirrored & fields.wanted & ~leaving).any():
         fields.warn(
             "mirrored counters",
             "records have reverse counters that equal their forward ones, as a FortiGate's do, so no "

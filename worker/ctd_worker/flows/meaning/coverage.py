@@ -47,7 +47,8 @@ def warn_of_unread(
         names = names_of(row)
         for role, meaning in (("packets", "an assumed packet count"), ("bytes", "no bytes")):
             blank = [name for name, field in names.items() if field in fields.format.roles[role]]
-            if blank and fields.gaps(role)[row]:
+            stand_ins = fields.format.roles[f"egress_{role}"] + fields.format.roles[f"total_{role}"]
+            if blank and fields.gaps(role)[row] and not fields.filled(stand_ins)[row]:
                 fields.warn(f"blank {role}", f"records whose {quote(blank[0])} is blank count with {meaning}")
         said = (fields.format.name, "unread") in fields.notices
         if not said and (text := _complaint(fields, settings, names, row)):
@@ -72,7 +73,7 @@ def _complaint(fields: Fields, settings: InputSettings, names: Mapping[str, str 
         lacking = " and no ".join(missing)
         return f"records have no {lacking}, but fields that nothing reads: {list_fields(unread)}"
     # A known producer's other fields were weighed when its format was declared.
-    roles = {"sampling_rate"} if declared.has_producer else set(ROLES)
+    roles = {"sampling_rate", "ts"} if declared.has_producer else set(ROLES)
     if settings.sampling_rate or settings.exporter_rates:
         roles.remove("sampling_rate")
     likely = [

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctd_worker.flows.addresses import read_addresses
-from ctd_worker.flows.formats.declaration import Condition, Format
+from ctd_worker.flows.formats.declaration import ANY_VALUE, Condition, Format
 from ctd_worker.flows.notices import Notices
 from ctd_worker.flows.readers.cells import (
     ABSENT,
@@ -174,6 +174,8 @@ class Fields:
 
 
 def _holds(column: Column, values: frozenset[str], listed: bool) -> Mask:
+    if ANY_VALUE in values:
+        return is_filled(column) & listed
     return look_up(column, lambda text: bool(text) and (text in values) == listed) > 0
 
 

@@ -9,9 +9,12 @@ from ctd_worker.flows.meaning import selection
 from ctd_worker.flows.meaning.counts import read_counts, read_sampling, warn_of_announced_rates
 from ctd_worker.flows.meaning.fields import Fields
 from ctd_worker.flows.meaning.protocols import (
+    ACK,
+    FIN,
     ICMP,
     ICMPV6,
     NETOBSERV_PAIRS,
+    PSH,
     TCP,
     flag_parser,
     parse_port,
@@ -105,10 +108,10 @@ def _port(fields: Fields, role: str, portless: NDArray[np.bool_]) -> NDArray[np.
 
 
 def _bounded(fields: Fields, role: str, values: Floats, highest: int) -> NDArray[np.uint16]:
-    """Whole numbers from 0 to `highest`; 0 where absent."""
+    """Whole numbers from 0 to `highest`; 0 where absent, which some producers write as -1."""
     in_range = (values >= 0) & (values <= highest)
     whole = np.where(in_range, values, 0).astype(np.uint16)
-    wrong = (whole != values) & ~np.isnan(values)
+    wrong = (whole != values) & ~np.isnan(values) & (values != -1)
     fields.refuse(wrong, "bad_field", role, f"is no whole number from 0 to {highest}")
     return whole
 
@@ -118,12 +121,15 @@ def _flags(
 ) -> NDArray[np.uint8]:
     notation = fields.format.flag_notation
     parse = flag_parser(notation, reverse=role == "reverse_tcp_flags")
-    values = fields.numbers(role, parse, decimal=notation in ("usual", "netobserv"))
+    values = fields.numbers(role, parse, decimal=False)
     values = fields.forgive(role, values, "is no set of TCP flags")
     bits = _bounded(fields, role, values, 65_535)
     if notation == "netobserv":
         for own, pair in NETOBSERV_PAIRS.items():
             bits[bits & own > 0] |= pair
+    elif notation == "telegraf":
+        # Of an sFlow sample it shows only the first flag that is set, and these two come with ACK.
+        bits[((bits == FIN) | (bits == PSH)) & fields.any_of(fields.format.one_packet)] |= ACK
     elif notation in ("zeek", "argus"):
         bits[proto != TCP] = 0  # They write a history for other protocols too.
     flags = bits.astype(np.uint8)

@@ -70,8 +70,10 @@ def flag_parser(notation: str, *, reverse: bool) -> Callable[[str], float]:
 
 
 def _parse_flags(text: str) -> float:
-    """Decimal, 0x hexadecimal, names ("syn,ack") or letters ("...A..S.", "FS PA")."""
-    text = text.lower()
+    """Decimal, 0x hexadecimal, bits ("00010010"), names ("syn,ack") or letters ("...A..S.", "FS PA")."""
+    text = text.lower().replace("synack", "syn ack")
+    if re.fullmatch("[01]{6,16}", text):
+        return int(text, 2)
     if re.match(r"[-+]?\.?\d", text):
         return parse_port(text)
     if bits := {_FLAG_NAMES[word] for word in re.findall("[a-z]+", text) if word in _FLAG_NAMES}:
