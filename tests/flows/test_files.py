@@ -115,6 +115,11 @@ def test_a_damaged_object_in_an_array_spares_the_others(old, new):
     assert decoded.flows.origin[-1] == 2 + 11 * 12
 
 
+def test_an_array_on_one_line_keeps_its_order_across_formats():
+    generic = {"src_ip": CLIENT, "dst_ip": SERVER, "pkts": 1}
+    assert rows(read([generic, native(packets=2), native(packets=3)]), "packets") == [(1,), (2,), (3,)]
+
+
 def test_a_line_above_an_array_costs_only_itself():
     decoded = read("// exported today\n" + PRETTY)
     assert (rows(decoded), [reject.origin for reject in decoded.rejects]) == (RECORDS, [1])

@@ -127,10 +127,17 @@ def _read_document(chunks: Iterable[bytes], decoder: Decoder) -> Iterator[Decode
         objects.append(piece)
         size += len(piece)
         if size >= _CHUNK_BYTES:
-            yield decoder.decode(objects, numbers)
+            yield _renumbered(decoder.decode(objects), numbers)
             numbers, objects, size = [], [], 0
     if objects:
-        yield decoder.decode(objects, numbers)
+        yield _renumbered(decoder.decode(objects), numbers)
+
+
+def _renumbered(decoded: Decoded, numbers: list[int]) -> Decoded:
+    """Objects may share a line, so line numbers alone would not keep them in order."""
+    flows = replace(decoded.flows, origin=np.array(numbers)[decoded.flows.origin])
+    rejects = [replace(reject, origin=numbers[reject.origin]) for reject in decoded.rejects]
+    return replace(decoded, flows=flows, rejects=rejects)
 
 
 def _is_header(line: bytes, settings: InputSettings) -> bool:
