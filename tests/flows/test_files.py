@@ -17,7 +17,7 @@ from ctd_worker.flows.framing.text import decode_text
 from ctd_worker.flows.rejects import InputError
 from ctd_worker.flows.settings import InputSettings
 from tests.support.collectors import FLOW
-from tests.support.decoding import CLIENT, NOON, SERVER, encode, read, rows
+from tests.support.decoding import CLIENT, NOON, SERVER, encode, native, read, rows
 from tests.support.goflow2 import goflow2_protobuf
 
 if sys.version_info >= (3, 14):
