@@ -140,9 +140,9 @@ class Decoder:
         self._settings = settings
         self._json = JsonRecogniser(settings.formats)
         self._protobuf = [ProtobufReader(declared) for declared in settings.formats if declared.protobuf]
-        self._proven: RecordReader | None = None
-        """The guess that read nearly all of the last batch."""
-        self._unpacker = Unpacker(settings.all_formats)
+        self._headerless = [declared for declared in settings.formats if declared.columns]
+        self._proven: dict[int, RecordReader | None] = {}
+        """By level, the guess that read nearly all of the last batch."""
 
     def decode(self, values: Sequence[bytes | None], origins: Sequence[int] | None = None) -> Decoded:
         """Never raises for bad input. `origins` ascend; by default they are the values' indices."""
@@ -152,15 +152,15 @@ class Decoder:
         batch = _screen(values, places, tally)
         for level in range(1, _LEVELS + 1):
             if len(batch):
-                batch = self._open(self._read_records(batch, tally), level, tally)
+                batch = self._open(self._read_records(batch, level, tally), level, tally)
         return tally.result()
 
-    def _read_records(self, batch: Batch, tally: Tally) -> Batch:
+    def _read_records(self, batch: Batch, level: int, tally: Tally) -> Batch:
         """Read the values that are single records, and return the others."""
         offered = len(batch)
-        if likeliest := self._proven or self._likeliest(batch.values):
+        if likeliest := self._proven.get(level) or self._likeliest(batch.values):
             batch = batch.take(list(tally.attempt(likeliest, batch)))
-        self._proven = likeliest if len(batch) * _SAMPLES < offered else None
+        self._proven[level] = likeliest if len(batch) * _SAMPLES < offered else None
         groups: defaultdict[RecordReader | None, list[int]] = defaultdict(list)
         for row, value in enumerate(batch.values):
             groups[self._json.reader_for(value)].append(row)
@@ -210,11 +210,10 @@ class Decoder:
         first, _, rest = value.strip().partition(b"\n")
         if first[:1] in b"{[" or is_binary(first):
             return None
-        formats = self._settings.formats
-        line_reader = None if rest else table_for_line(first, formats)
+        line_reader = None if rest else table_for_line(first, self._headerless)
         if line_reader and line_reader.format.line_pattern:
             return line_reader, [first]
-        if reader := table_for_header(first, formats):
+        if reader := table_for_header(first, self._settings.formats):
             lines = list(filter(bytes.strip, rest.splitlines()))
             return (reader, lines) if len(lines) <= limits.MAX_RECORDS_PER_VALUE else None
         return (line_reader, [first]) if line_reader else None
@@ -240,6 +239,10 @@ class Decoder:
             for index, row in enumerate(binary):
                 names[row] = names[row] or (None if index in unread else reader.format.name)
         return names
+
+    @cached_property
+    def _unpacker(self) -> Unpacker:
+        return Unpacker(self._settings.all_formats)
 
     @cached_property
     def _any_format(self) -> "Decoder":

@@ -11,7 +11,7 @@ from ctd_worker.flows.formats.guessing import draft_mapping, list_fields
 from ctd_worker.flows.readers.json_reader import JSON_ERRORS, broken_json, field_names
 from ctd_worker.flows.rejects import Refusal, quote
 
-_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x1f]")
+_IS_CONTROL = bytes(octet < 0x09 or 0x0E <= octet < 0x20 for octet in range(256))
 _JSON_START = re.compile(rb'\s*[{\[]\s*[{"]')
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 _GOFLOW2_RAW = re.compile(rb'\{"type": ?"(sflow|netflow\w*|ipfix)", ?"message": ?\{')
@@ -79,7 +79,7 @@ _OTHER_PRODUCERS = [
 
 
 def is_binary(value: bytes) -> bool:
-    return _CONTROL.search(value) is not None
+    return 1 in value.translate(_IS_CONTROL)
 
 
 def breaks_limits(value: bytes) -> Refusal | None:

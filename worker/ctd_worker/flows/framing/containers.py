@@ -23,7 +23,9 @@ _JOINED_ENVELOPES = re.compile(rb'"\}\{"message":')
 """As Amazon's Firehose writes them."""
 _NOT_A_NUMBER = re.compile(rb'"([\w.@:-]{1,80})" ?: ?(NaN|-?Infinity)\b')
 """Python writes these, although JSON has no such words."""
-_KEYS = msgspec.json.Decoder(dict[str, msgspec.Raw])
+_KEY = re.compile(rb'"([^"\\]++)\\*+"\s*+:')
+"""Of JSON, or of JSON that is inside a JSON string."""
+_MEMBERS = msgspec.json.Decoder(dict[str, msgspec.Raw])
 _LINES_TO_TRY = 8
 _SMALLEST_RECORD = 16
 
@@ -34,8 +36,7 @@ class Unpacker:
     def __init__(self, formats: Sequence[Format]) -> None:
         self._formats = formats
         names = {mark[-1] for each in formats if not each.protobuf for mark in each.marks}
-        marks = {re.escape(key.encode()) for name in names for key in (name, name.partition(".")[0])}
-        self._mark = re.compile(rb'"(?:%b)\\*"\s*:' % b"|".join(sorted(marks)))
+        self._marks = {key.encode() for name in names for key in (name, name.partition(".")[0])}
         vital = {field.rpartition(".")[2] for each in formats for field in each.vital_fields}
         self._vital = {key.encode() for key in vital}
 
@@ -62,7 +63,8 @@ class Unpacker:
             return [inner]
         if not self._shows_records(value):
             return None
-        if (mended := _NOT_A_NUMBER.sub(self._quote_if_optional, value)) != value:
+        suspect = b"NaN" in value or b"Infinity" in value
+        if suspect and (mended := _NOT_A_NUMBER.sub(self._quote_if_optional, value)) != value:
             return [mended]
         if b"\n" in value.strip() and not is_document(value):
             return value.splitlines()
@@ -79,7 +81,7 @@ class Unpacker:
     def _contents(self, value: bytes) -> bytes | None:
         """The record inside an envelope, or under an object's only key, as in Zeek's {"conn": {...}}."""
         try:
-            keys = _KEYS.decode(value)
+            keys = _MEMBERS.decode(value)
             for key in keys if len(keys) == 1 else [key for key in _ENVELOPE_KEYS if key in keys]:
                 inner: Any = bytes(keys[key])
                 if inner.startswith(b'"'):
@@ -91,7 +93,7 @@ class Unpacker:
         return None
 
     def _shows_records(self, value: bytes) -> bool:
-        if self._mark.search(value) or _JOINED_ENVELOPES.search(value):
+        if any(key[1] in self._marks for key in _KEY.finditer(value)) or _JOINED_ENVELOPES.search(value):
             return True
         lines = (line.strip() for line in value.split(b"\n", _LINES_TO_TRY)[:_LINES_TO_TRY])
         return not is_binary(value) and any(

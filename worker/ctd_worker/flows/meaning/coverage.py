@@ -59,6 +59,8 @@ def _complaint(fields: Fields, settings: InputSettings, names: Mapping[str, str 
     declared = fields.format
     present = set(names.values())
     unread = [name for name, field in names.items() if field is None and name not in declared.idle]
+    if not unread:
+        return ""
 
     def lacks(role: str) -> bool:
         roles = (role, *_STAND_INS.get(role, ()))
@@ -67,7 +69,7 @@ def _complaint(fields: Fields, settings: InputSettings, names: Mapping[str, str 
     missing = [what for role, what in _NEEDED.items() if lacks(role) and fields.gaps(role)[row]]
     if declared.one_packet and fields.any_of(declared.one_packet)[row]:
         missing = [what for what in missing if what != _NEEDED["packets"]]
-    if missing and unread:
+    if missing:
         # Those that look like what is missing come first, since the list may be cut short.
         unread.sort(key=lambda name: likely_role(name) not in _NEEDED)
         lacking = " and no ".join(missing)

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cache, lru_cache
-from itertools import chain
 from typing import Annotated, Any, NamedTuple
 
 import msgspec
@@ -21,6 +20,7 @@ KeyPath = tuple[str, ...]
 """Keys from the outermost object inwards. The field `a.b` may be the path (a.b,) or (a, b)."""
 Layout = Mapping[KeyPath, type]
 """Every key of some records, with the type of its values: float, str, or object for any other."""
+_Cells = Floats | Sequence[Any]
 
 _RUN = 512
 """Objects decoded at a time: few enough to be turned into columns while still in the processor's cache."""
@@ -120,7 +120,7 @@ class JsonReader:
 
     def read(self, values: Sequence[bytes]) -> Reading:
         unread: dict[int, Refusal | None] = {}
-        runs: list[tuple[int, dict[KeyPath, Floats | list[Any]]]] = []
+        runs: list[tuple[int, dict[KeyPath, _Cells]]] = []
         for start in range(0, len(values), _RUN):
             if rows := self._rows(values[start : start + _RUN], start, unread):
                 runs.append((len(rows), dict(self._root.columns(rows))))
@@ -205,7 +205,6 @@ class _Level:
                 kind = child.struct if holds_mark else child.struct | _ANY_BUT_OBJECT
             required = any(each[: len(path)] == path for each in marked)
             members.append((f"key{index}", kind, *([] if required else [ABSENT if kind is float else None])))
-        self._width = len(members)
         self.struct: Any = msgspec.defstruct(
             "Record",
             members,
@@ -215,19 +214,19 @@ class _Level:
             gc=False,
         )
 
-    def columns(self, rows: list[Any]) -> Iterator[tuple[KeyPath, Floats | list[Any]]]:
+    def columns(self, rows: Sequence[Any]) -> Iterator[tuple[KeyPath, _Cells]]:
         """The declared fields that any row has."""
         if not self._leaves and not self._children:
             return
-        flat = list(chain.from_iterable(map(astuple, rows)))
+        members = list(zip(*map(astuple, rows), strict=True))
         for index, path, kind in self._leaves:
-            cells = flat[index :: self._width]
+            cells = members[index]
             if kind is float:
                 yield path, as_floats(cells)
             elif cells[0] is not None or cells.count(None) < len(cells):
                 yield path, _plain(cells) if kind in (_ANY, _ANY_BUT_OBJECT) else cells
         for index, child in self._children:
-            objects = flat[index :: self._width]
+            objects = members[index]
             kinds = set(map(type, objects))
             if kinds == {child.struct}:
                 yield from child.columns(objects)
@@ -246,14 +245,18 @@ def _leaf_type(declared: Format, field: str, seen: type, *, may_be_object: bool)
     return _ANY if may_be_object else _ANY_BUT_OBJECT
 
 
-def _plain(cells: list[Any]) -> list[Any]:
+def _plain(cells: Sequence[Any]) -> Sequence[Any]:
     """Booleans and objects as text, and arrays as tuples of text."""
     if set(map(type, cells)).isdisjoint((bool, list, _Ignored)):
         return cells
 
+    arrays: dict[bytes, tuple[str, ...]] = {}
+
     def plain(cell: Any) -> Any:
         if isinstance(cell, list):
-            return tuple(bytes(item).decode(errors="replace").strip('"') for item in cell)
+            if (text := b",".join(cell)) not in arrays:
+                arrays[text] = tuple(bytes(item).decode(errors="replace").strip('"') for item in cell)
+            return arrays[text]
         if isinstance(cell, bool):
             return str(cell).lower()
         return "{...}" if isinstance(cell, _Ignored) else cell
@@ -261,7 +264,7 @@ def _plain(cells: list[Any]) -> list[Any]:
     return list(map(plain, cells))
 
 
-def _join(runs: list[tuple[int, Floats | list[Any] | None]]) -> Floats | list[Any]:
+def _join(runs: list[tuple[int, _Cells | None]]) -> Floats | list[Any]:
     if any(isinstance(run, np.ndarray) for _, run in runs):
         return np.concatenate([np.full(size, ABSENT) if run is None else run for size, run in runs])
     cells: list[Any] = []
@@ -281,7 +284,7 @@ def field_names(value: bytes) -> list[str]:
 
     def names(members: dict[str, msgspec.Raw], prefix: str, depth: int) -> Iterator[str]:
         for key, raw in members.items():
-            if depth < MAX_PATH_PARTS and (inner := _object(raw)):
+            if depth < MAX_PATH_PARTS and memoryview(raw)[0] == ord("{") and (inner := _object(raw)):
                 yield from names(inner, f"{prefix}{key}.", depth + 1)
             else:
                 yield prefix + key

@@ -61,16 +61,13 @@ class ProtobufReader:
     @cached_property
     def _slot_by_tag(self) -> NDArray[np.uint16]:
         """Indexed by a field's first two bytes, which hold the whole tag of every number up to 2047."""
-        first, second = np.arange(1 << 16) & 255, np.arange(1 << 16) >> 8
-        tag = np.where(first < 128, first, first & 127 | second << 7)
-        number, wire_type = tag >> 3, tag & 7
-        sound = (number > 0) & np.isin(wire_type, (_VARINT, _FIXED64, _DELIMITED, _FIXED32))
-        table = np.where(sound, self._unknown, self._invalid)
+        by_number_and_type = np.full((1 << 12, 8), self._invalid, np.uint16)
+        by_number_and_type[1:, [_VARINT, _FIXED64, _DELIMITED, _FIXED32]] = self._unknown
         for field, slot in self._slots.items():
-            expected = _DELIMITED if field in self._delimited else _VARINT
-            table[number == int(field)] = self._invalid
-            table[tag == int(field) << 3 | expected] = slot
-        return table.astype(np.uint16)
+            by_number_and_type[int(field)] = self._invalid
+            by_number_and_type[int(field), _DELIMITED if field in self._delimited else _VARINT] = slot
+        second, first = np.ogrid[:256, :256]
+        return by_number_and_type.take(np.where(first < 128, first, first & 127 | second << 7).ravel())
 
     def _walk(self, wire: "_Wire", starts: Positions, ends: Positions) -> tuple[Positions, Mask]:
         """Where each wanted field's value lies (0 if absent), by slot and message; and which messages fit."""

@@ -163,8 +163,9 @@ def table_for_line(line: bytes, formats: Sequence[Format]) -> TableReader | None
             continue
         if declared.line_pattern and not declared.line_pattern.fullmatch(line):
             continue
-        for delimiter in declared.delimiter or DELIMITERS:
-            surplus = len(split_line(line.decode(errors="replace"), delimiter)) - len(declared.columns)
+        text = line.decode(errors="replace")
+        for delimiter in filter(text.__contains__, declared.delimiter or DELIMITERS):
+            surplus = len(split_line(text, delimiter)) - len(declared.columns)
             if surplus == 0 or (surplus > 0 and declared.line_pattern):
                 return _headerless(declared, delimiter)
     return None
