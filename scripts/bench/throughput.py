@@ -88,7 +88,7 @@ def compare(servers, name, options):
 
     for _ in range(options.rounds):
         note("bare loop", count, measure(sys.executable, HERE / "bare_loop.py", servers, topic, count))
-        for roles in [["all"], ["bucket", "detect"]][: 1 + native]:
+        for roles in [["all"], ["bucket", "detect"]][: 1 + (native and not options.one_process)]:
             for role, result in run_worker(servers, topic, count, roles).items():
                 note(f"`--role {role}`", count, result)
         if keyed:
@@ -105,6 +105,7 @@ def main():
     parser.add_argument("--records", type=int, default=3_000_000)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--format", choices=ENCODERS, action="append", help="default: all")
+    parser.add_argument("--one-process", action="store_true", help="leave out --role bucket and detect")
     parser.add_argument("--quix", metavar="PYTHON", help="the python of an environment that has quixstreams")
     parser.add_argument("--quix-records", type=int, default=200_000)
     options = parser.parse_args()

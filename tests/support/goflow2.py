@@ -1,7 +1,8 @@
 """Messages as goflow2 v2 puts them on Kafka, made from native records (dicts with a numeric `proto`)."""
 
-import ipaddress
 import json
+import socket
+from functools import lru_cache
 
 EXPORTER = "192.0.2.1"
 _NO_MAC = "00:00:00:00:00:00"
@@ -80,13 +81,14 @@ def goflow2_protobuf(record):
 
 def protobuf(fields):
     """A message from integers and bytes by field number. Zero and empty ones are left out."""
-    return b"".join(
-        varint(number << 3 | 2) + with_prefix(value)
-        if isinstance(value, bytes)
-        else varint(number << 3) + varint(value)
-        for number, value in fields.items()
-        if value
-    )
+    return b"".join([_field(number, value) for number, value in fields.items() if value])
+
+
+@lru_cache(4096)
+def _field(number, value):
+    if isinstance(value, bytes):
+        return varint(number << 3 | 2) + with_prefix(value)
+    return varint(number << 3) + varint(value)
 
 
 def with_prefix(body):
@@ -98,7 +100,7 @@ def varint(number):
 
 
 def packed(address):
-    return ipaddress.ip_address(address).packed
+    return socket.inet_pton(socket.AF_INET6 if ":" in address else socket.AF_INET, address)
 
 
 def _nanoseconds(record):
