@@ -208,6 +208,12 @@ def pace_panels():
         "Bps",
         {"written": "sum(rate(ctd_state_bytes_total[15m]))"},
     )
+    yield graph(
+        "Not ready",
+        "Processes that cannot do all of their work, by cause. Their /readyz gives the remedy.",
+        "none",
+        {"{{cause}}": "sum by (cause) (ctd_impaired)"},
+    )
 
 
 def model_panels():
@@ -272,6 +278,7 @@ def input_panels():
         "clock resets": "ctd_clock_resets_total",
         "steps closed early": "ctd_forced_steps_total",
         "offsets lost to retention": "ctd_lost_offsets_total",
+        "topics made again or truncated": "ctd_topic_resets_total",
     }
     yield graph(
         "Irregularities",

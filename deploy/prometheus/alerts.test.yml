@@ -192,6 +192,36 @@ tests:
     promql_expr_test:
       - { expr: *firing, eval_time: 15m, exp_samples: [{ labels: '{alertname="CtdCommitsFailing"}', value: 1 }] }
 
+  - name: a partition stays offline, and the alert names the cause
+    interval: 1m
+    input_series:
+      - *a-up
+      - *a-active
+      - { series: 'ctd_impaired{job="ctd",instance="a",cause="partition_offline"}', values: 0x4 1x5 0x10 }
+    alert_rule_test:
+      - alertname: CtdImpaired
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: { job: ctd, instance: a, cause: partition_offline, severity: critical }
+            exp_annotations:
+              summary: "a cannot do all of its work: partition_offline."
+              runbook: Its /readyz and its log name the cause and the remedy.
+    promql_expr_test:
+      - { expr: *firing, eval_time: 6m, exp_samples: [] }
+      - { expr: *firing, eval_time: 7m, exp_samples: &impaired [{ labels: '{alertname="CtdImpaired"}', value: 1 }] }
+      - { expr: *firing, eval_time: 13m, exp_samples: [] }
+
+  - name: a start and one failover are no impairment, but starting over and over is
+    interval: 15s
+    input_series:
+      - *a-up
+      - *a-active
+      - series: 'ctd_impaired{job="ctd",instance="a",cause="starting"}'
+        values: 1 0x14 1 1 0x21 1 0 1 0 1 0 1 0 1 0 1 0 1 0 1 0 1 0 1 0 1 0
+    promql_expr_test:
+      - { expr: 'max_over_time(ALERTS{alertstate="firing"}[1h])', eval_time: 9m, exp_samples: [] }
+      - { expr: *firing, eval_time: 15m, exp_samples: *impaired }
+
   - name: counts made before the first scrape show for an hour
     interval: 1m
     input_series:
@@ -200,12 +230,14 @@ tests:
       - { series: 'process_start_time_seconds{job="ctd",instance="a"}', values: 0x90 }
       - { series: 'ctd_snapshot_fallbacks_total{job="ctd",instance="a"}', values: 1x90 }
       - { series: 'ctd_lost_offsets_total{job="ctd",instance="a"}', values: 500x90 }
+      - { series: 'ctd_topic_resets_total{job="ctd",instance="a",kind="remade"}', values: 1x90 }
     promql_expr_test:
       - expr: *firing
         eval_time: 1m
         exp_samples: &damage
           - { labels: '{alertname="CtdSnapshotFallback"}', value: 1 }
           - { labels: '{alertname="CtdOffsetsLost"}', value: 1 }
+          - { labels: '{alertname="CtdTopicReset"}', value: 1 }
       - { expr: *firing, eval_time: 61m, exp_samples: [] }
 
   - name: so do counts made when a standby takes over
@@ -216,6 +248,7 @@ tests:
       - { series: 'process_start_time_seconds{job="ctd",instance="a"}', values: 0x90 }
       - { series: 'ctd_snapshot_fallbacks_total{job="ctd",instance="a"}', values: 0x70 1x20 }
       - { series: 'ctd_lost_offsets_total{job="ctd",instance="a"}', values: 0x70 500x20 }
+      - { series: 'ctd_topic_resets_total{job="ctd",instance="a",kind="truncated"}', values: 0x70 1x20 }
     promql_expr_test:
       - { expr: *firing, eval_time: 70m, exp_samples: [] }
       - { expr: *firing, eval_time: 72m, exp_samples: *damage }

@@ -39,6 +39,15 @@ groups:
           summary: "{{ $labels.instance }} cannot reach Kafka."
           runbook: Check the brokers, the network and the login. The worker carries on by itself once they answer.
 
+      - alert: CtdImpaired
+        # A share of the time, so that a worker that fails again and again counts, and one failover does not.
+        expr: avg_over_time(ctd_impaired{cause!="no_broker"}[2m]) > 0.3
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} cannot do all of its work: {{ $labels.cause }}."
+          runbook: Its /readyz and its log name the cause and the remedy.
+
       - alert: CtdStalled
         expr: |
           sum by (job) (increase(ctd_update_duration_seconds_count[2m])) == 0
@@ -104,7 +113,7 @@ groups:
           summary: Most transactions of {{ $labels.instance }} fail, so events are held back.
           runbook: The log has Kafka's error. Check the ACLs, the in-sync replicas of the worker's topics, and whether the group keeps rebalancing.
 
-      # These two count at start-up, before the first scrape, where increase() alone would miss them.
+      # These three count at start-up, before the first scrape, where increase() alone would miss them.
       - alert: CtdSnapshotFallback
         expr: |
           increase(ctd_snapshot_fallbacks_total[1h]) > 0
@@ -122,3 +131,12 @@ groups:
         annotations:
           summary: Retention removed records before {{ $labels.instance }} read them.
           runbook: Attacks in that gap were not seen. Keep the input topic's records for longer than the longest outage.
+
+      - alert: CtdTopicReset
+        expr: |
+          increase(ctd_topic_resets_total[1h]) > 0
+          or ctd_topic_resets_total > 0 and ignoring (kind) time() - process_start_time_seconds < 3600
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} found a topic {{ $labels.kind }}."
+          runbook: The log names the topic. Find out who deleted it or why its broker lost records; attacks in the lost records may have gone unseen.

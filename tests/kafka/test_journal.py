@@ -1,7 +1,7 @@
 from ctd_worker.kafka.state.journal import Journal, read_cuts
 from ctd_worker.kafka.state.schema import Cut
 
-CUTS = [Cut(number % 3, number, 0.5, 1_700_000_000.0 + number, 0.0) for number in range(24)]
+CUTS = [Cut(number % 3, number, 4, 0.5, 1_700_000_000.0 + number, 0.0) for number in range(24)]
 
 
 def written(pages=12):

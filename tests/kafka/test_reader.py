@@ -6,6 +6,8 @@ import pytest
 
 from ctd_worker.config.kafka import KafkaSettings
 from ctd_worker.kafka.cluster.clients import Clients
+from ctd_worker.kafka.cluster.positions import Position
+from ctd_worker.kafka.cluster.topic_set import TopicSet
 from ctd_worker.kafka.reading import reader as reader_module
 from ctd_worker.kafka.reading.reader import Reader
 from tests.support.system import wait_for
@@ -15,8 +17,8 @@ from tests.support.topics import create_topic, produce
 class Reading:
     def __init__(self, consumer, topic):
         self.now = 0.0
-        self.reader = Reader(consumer, topic, 10, lambda: self.now)
-        self.reader.add({0: 0})
+        self.reader = Reader(consumer, TopicSet((topic,)), 10, lambda: self.now)
+        self.reader.add({0: Position(0)})
 
     def fetch(self, count):
         blocks = []

@@ -111,7 +111,8 @@ def test_a_broker_outage_loses_nothing_and_shows_in_readiness(private_broker, ct
     worker, rest = start_until_first_attack(rig, "--metrics-port", port)
     rig.feed(rest[: len(rest) // 2])
     private_broker.stop()
-    worker.wait_for(lambda: http_get(port, "/readyz")[0] == 503, "readiness to fail")
+    worker.wait_for(lambda: "Kafka does not answer" in http_get(port, "/readyz")[1], "readiness to say so")
+    assert http_get(port, "/readyz")[0] == 503
     assert http_get(port, "/healthz")[0] == 200
     assert scrape(port).value("ctd_broker_up") == 0
     private_broker.start()

@@ -120,6 +120,7 @@ def test_a_topic_in_an_unsupported_encoding_is_reported_loudly(rig):
     assert "registry" in worker.log.lower()
     assert "avro-ish" in worker.log
     assert scrape(port).value("ctd_input_refused_ratio") == 1
+    worker.wait_for(lambda: "input is refused" in http_get(port, "/readyz")[1], "readiness to say so")
 
 
 @pytest.mark.parametrize("offset", [49 * 86_400, 10**9], ids=["49 days ahead", "after the Kafka timestamp"])
@@ -151,6 +152,7 @@ def test_inspect_shows_a_topics_records_dated_by_kafka_where_they_have_no_time(r
     ("flags", "said"),
     [
         (("--input-topic", "no-such-topic"), "the topic no-such-topic does not exist"),
+        (("--replicas", "9"), "--replication-factor 9"),
         (("-X", "no.such.setting=1"), "no.such.setting"),
         (("--shards", "2"), "--shards needs --role"),
     ],

@@ -53,6 +53,11 @@ class LocalBroker:
     def freeze(self, broker):
         self._script("freeze", str(broker))
 
+    def heal(self):
+        """Start every broker, and wait until all replicas are in step."""
+        self.start()
+        wait_for(lambda: is_whole(self.address, len(self.address.split(","))), "every replica to be in step")
+
     def login(self, user):
         """librdkafka settings for the SASL_SSL listener: "admin" may do anything, "worker" nothing."""
         lines = (self.directory / f"{user}.properties").read_text().splitlines()
@@ -91,8 +96,7 @@ class SharedCluster(LocalBroker):
     def in_turn(self):
         with (self.directory / "turn.lock").open("w") as turn:
             fcntl.flock(turn, fcntl.LOCK_EX)
-            self.start()
-            wait_for(lambda: is_whole(self.address, brokers=3), "every replica to be in step")
+            self.heal()
             yield
 
 

@@ -11,11 +11,18 @@ from confluent_kafka.admin import AdminClient, ConfigResource, ConfigSource, New
 from tests.support.system import wait_for
 
 TIMEOUT = 60
+# Otherwise a client that happens on a frozen broker waits for a minute.
+_IMPATIENT = {
+    "socket.timeout.ms": 5000,
+    "socket.connection.setup.timeout.ms": 2000,
+    "topic.metadata.refresh.interval.ms": 1000,
+    "metadata.max.age.ms": 60_000,
+}
 _TOPICS_OWN = ConfigSource.DYNAMIC_TOPIC_CONFIG.value
 
 
 def client_settings(cluster):
-    return {"bootstrap.servers": cluster} if isinstance(cluster, str) else dict(cluster)
+    return _IMPATIENT | ({"bootstrap.servers": cluster} if isinstance(cluster, str) else dict(cluster))
 
 
 def unique_name(prefix):
@@ -55,6 +62,7 @@ def settings_of(cluster, topic):
 def delete_topic(cluster, topic):
     admin = AdminClient(client_settings(cluster))
     admin.delete_topics([topic])[topic].result(TIMEOUT)
+    wait_for(lambda: not partitions_of(admin, topic), f"the end of {topic}", interval=0.02)
 
 
 def create_topic(cluster, partitions=1, *, name=None, config=None, replicas=None):
@@ -77,6 +85,7 @@ def produce(cluster, topic, values, *, partition=None, key=None, timestamp_ms=0)
         {
             **client_settings(cluster),
             "enable.idempotence": True,
+            "request.timeout.ms": 5000,
             "queue.buffering.max.messages": 0,
             "delivery.report.only.error": True,
             "on_delivery": lambda error, _: error and failures.append(error),

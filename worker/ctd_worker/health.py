@@ -1,27 +1,58 @@
-"""The HTTP routes: /metrics, and the liveness and readiness probes."""
+"""Whether the worker is doing its job, and the HTTP routes that say so."""
 
 import socket
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from http.server import ThreadingHTTPServer
 
 from prometheus_client import CollectorRegistry, MetricsHandler
 
 from ctd_worker.errors import UserError
+from ctd_worker.logs import log, printable
+from ctd_worker.metrics import Impairment
 
 STALL_SECONDS = 120.0
 """Longer than any one call to the broker may take, so that an outage does not get the worker killed."""
 
 
 class Health:
-    """Alive means that the loop is turning; ready, that the brokers answer too. A standby is ready."""
+    """Alive means that the loop is turning; ready, that nothing keeps it from detecting or standing by.
+
+    An impairment is such a thing. It shows in the log, in readiness and in the metric `ctd_impaired`.
+    """
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock = clock
         self._last_turn = clock()
-        self.broker_up: Callable[[], bool] = lambda: False
+        self._impairments: dict[tuple[Impairment, Hashable], str] = {}
+
+    def impair(
+        self,
+        cause: Impairment,
+        message: str,
+        owner: Hashable = None,
+        *,
+        quietly: bool = False,
+        anew: bool = False,
+    ) -> None:
+        """`message` names the cause and the remedy. It is logged once or, with `anew`, whenever it changes.
+
+        `owner` tells apart the shards of one process. Any thread may call this.
+        """
+        before = self._impairments.get((cause, owner))
+        self._impairments[cause, owner] = message
+        if not quietly and (before is None or (anew and before != message)):
+            log.error("%s", message)
+
+    def mend(self, cause: Impairment, message: str = "", owner: Hashable = None) -> None:
+        """End an impairment. `message` is logged if there was one."""
+        if self._impairments.pop((cause, owner), None) and message:
+            log.info("%s", message)
+
+    def is_impaired(self, cause: Impairment) -> bool:
+        return any(found == cause for found, _ in list(self._impairments))
 
     def turn(self) -> None:
         self._last_turn = self._clock()
@@ -34,7 +65,7 @@ class Health:
         return f"the loop has not turned for {stalled:.0f}s" if stalled > STALL_SECONDS else None
 
     def why_unready(self) -> str | None:
-        return self.why_dead() or (None if self.broker_up() else "no broker answers")
+        return self.why_dead() or "\n".join(map(printable, list(self._impairments.values()))) or None
 
 
 @contextmanager

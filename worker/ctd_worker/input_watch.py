@@ -54,8 +54,7 @@ class InputWatch:
                 log.warning(
                     "refused a record from %s: %s; it was %s", source, reject.detail, sample_of(reject)
                 )
-        nearly_all = self._recent >= _ENOUGH_TO_TELL and self._refused_share >= _NEARLY_ALL
-        if decoded.rejects and nearly_all and self._throttle.allows("nearly all"):
+        if decoded.rejects and self.refuses_nearly_all and self._throttle.allows("nearly all"):
             reject = decoded.rejects[0]
             log.error(
                 "NEARLY ALL INPUT IS REFUSED (%.0f%% lately), so attacks go unseen: %s; sample: %s",
@@ -66,6 +65,10 @@ class InputWatch:
         only_other = decoded.non_flow >= _RECENT_RECORDS and not len(decoded.flows)
         if only_other and self._throttle.allows("no flows"):
             log.warning("the last %d records from %s held no flow", decoded.non_flow, source)
+
+    @property
+    def refuses_nearly_all(self) -> bool:
+        return self._recent >= _ENOUGH_TO_TELL and self._refused_share >= _NEARLY_ALL
 
     @property
     def _refused_share(self) -> float:

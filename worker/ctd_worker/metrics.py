@@ -1,6 +1,7 @@
 """Every Prometheus metric, declared once with its meaning."""
 
 from collections.abc import Iterable, Sequence
+from typing import Literal, get_args
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
@@ -8,6 +9,17 @@ from ctd_worker.detect.status import VIEWS, Status
 from ctd_worker.flows.rejects import REASONS
 
 OUTCOMES = ("accepted", "late", "future", "rejected", "non_flow", "excluded")
+Impairment = Literal[
+    "starting",
+    "no_broker",
+    "partition_offline",
+    "topic_missing",
+    "group_shared",
+    "commits_failing",
+    "input_refused",
+    "stalled",
+]
+IMPAIRMENTS: tuple[Impairment, ...] = get_args(Impairment)
 FACTORS = ("R", "U", "C")
 INCIDENTS_SHOWN = 20
 """Only this many incidents, the heaviest, get series of their own, so victims are a bounded label."""
@@ -88,6 +100,11 @@ class Metrics:
         )
 
         self.active_shards = gauge("ctd_active_shards", "Models that this worker runs; 0 on a standby.")
+        self.impaired = gauge(
+            "ctd_impaired", "1 while this cause keeps the worker from being ready.", ("cause",)
+        )
+        for cause in IMPAIRMENTS:
+            self.impaired.labels(cause)
         self.loop_age = gauge("ctd_loop_age_seconds", "Time since the worker's loop last turned.")
         self.broker_up = gauge("ctd_broker_up", "1 while the brokers answer.")
         self.commits = counter("ctd_commits", "Kafka transactions.", outcome=("committed", "failed"))
@@ -96,6 +113,11 @@ class Metrics:
         self.snapshot_fallbacks = counter("ctd_snapshot_fallbacks", "Restores that met a damaged snapshot.")
         self.lost_offsets = counter(
             "ctd_lost_offsets", "Offsets that retention removed before they were read."
+        )
+        self.topic_resets = counter(
+            "ctd_topic_resets",
+            "Topics that were deleted and made again, and partitions that lost their last records.",
+            kind=("remade", "truncated"),
         )
         self.show_models([])
 

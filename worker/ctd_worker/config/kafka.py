@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 class KafkaSettings:
     bootstrap_servers: str = "localhost:9092"
     input_topic: str = "flows"
+    """One name, or several separated by commas."""
     output_topic: str = "detections"
     group: str = "ctd-worker"
     state_topic: str = ""
@@ -15,6 +16,8 @@ class KafkaSettings:
     slab_topic: str = ""
     role: str = "all"
     shards: int | None = None
+    replicas: int | None = None
+    """Of each topic that the worker creates; None for as many as suit the cluster."""
     from_beginning: bool = False
     until_end: bool = False
     commit_interval: float | None = None
@@ -27,10 +30,15 @@ class KafkaSettings:
         for name, suffix in own.items():
             if not getattr(self, name):
                 object.__setattr__(self, name, f"{self.group}-{suffix}")
-        topics = [getattr(self, name) for name in ("input_topic", "output_topic", *own)]
+        topics = [*self.input_topics, *(getattr(self, name) for name in ("output_topic", *own))]
         for topic in topics:
             if topics.count(topic) > 1:
                 raise ValueError(f"the topic {topic} is given two uses; each needs a topic of its own")
+
+    @property
+    def input_topics(self) -> tuple[str, ...]:
+        """Sorted, so that all workers number the partitions alike."""
+        return tuple(sorted(set(self.input_topic.split(","))))
 
     @property
     def model_group(self) -> str:

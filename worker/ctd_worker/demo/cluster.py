@@ -9,7 +9,7 @@ from confluent_kafka.admin import AdminClient
 from ctd_worker.config.kafka import KafkaSettings
 from ctd_worker.kafka.cluster.clients import CALL_TIMEOUT, Clients
 from ctd_worker.kafka.cluster.failures import describe
-from ctd_worker.kafka.cluster.probe import offsets_at
+from ctd_worker.kafka.cluster.offsets import offsets_at
 from ctd_worker.kafka.cluster.topics import Wanted, create_topics, partitions_of, require_topic
 from ctd_worker.logs import log
 

@@ -18,7 +18,7 @@ from confluent_kafka import (
 from ctd_worker.config.kafka import KafkaSettings
 from ctd_worker.kafka.cluster.clients import CALL_TIMEOUT, Clients
 from ctd_worker.kafka.cluster.failures import cause_of, describe, heed
-from ctd_worker.kafka.cluster.probe import offsets_at
+from ctd_worker.kafka.cluster.offsets import offsets_at
 from ctd_worker.kafka.cluster.topics import require_topic
 from ctd_worker.logs import Throttle, log
 from ctd_worker.respond.metrics import RespondMetrics

@@ -90,6 +90,9 @@ class Assembler:
 
     def accept(self, parcel: Parcel) -> Iterator[Slab]:
         """Take a parcel, and yield the slabs that it completes, oldest first. Iterate to the end."""
+        if parcel.gone:
+            self._forget(parcel.partition)
+            return
         self.expect([parcel.partition])
         clock, timing = self._clocks[parcel.partition], self._timing
         silence = self.silence
@@ -164,6 +167,11 @@ class Assembler:
     def _newest(self) -> float:
         # Half a step in, so that rounding cannot put the time in the step before.
         return max(clock.newest for clock in self._clocks.values()) + self._timing.step / 2
+
+    def _forget(self, partition: int) -> None:
+        """Steps stop waiting for it. No record will come to bear out those that it held."""
+        if clock := self._clocks.pop(partition, None):
+            self._tally.future += sum(part.records for part in clock.held)
 
     def _promised(self) -> float:
         """The time up to which all active partitions are complete, by their promises or by the lateness."""

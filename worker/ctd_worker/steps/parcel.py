@@ -43,6 +43,8 @@ class Parcel:
     """The partition's later records will not be in steps before the one that holds this time."""
     quiet_until: float = -math.inf
     """With no records: the time up to which none is expected any more."""
+    gone: bool = False
+    """With no records: the partition no longer exists. Such a parcel is never stored."""
 
     @classmethod
     def of(

@@ -12,12 +12,19 @@ from ctd_worker.config.options.declaration import (
     choice,
 )
 
+
+def _topic_names(value: object) -> str:
+    return values.text(",".join(map(values.kafka_name, values.texts(value))))
+
+
 BROKERS = Option("bootstrap_servers", Kind(values.servers, "HOST:PORT"), "Brokers, separated by commas.")
 FROM_BEGINNING = Option(
     "from_beginning", SWITCH, "With no saved position, start at the oldest record, not at the end."
 )
 UNTIL_END = Option("until_end", SWITCH, "Close the last step and exit at the topic's end.")
-INPUT_TOPIC = Option("input_topic", TOPIC, "Topic of flow records.")
+INPUT_TOPIC = Option(
+    "input_topic", Kind(_topic_names, "TOPIC", repeats=True), "Topic of flow records. Several feed one model."
+)
 
 KAFKA = Group(
     "Kafka",
@@ -39,6 +46,12 @@ RECOVERY = Group(
     (
         Option("state_topic", TOPIC, "Compacted topic for snapshots.", "GROUP-state"),
         Option("dead_letter_topic", TOPIC, "Topic for unreadable records.", "GROUP-dead-letters"),
+        Option(
+            "replicas",
+            Kind(values.whole(1, 32767), "N"),
+            "Replicas of each topic that the worker creates.",
+            "3, or as many as there are brokers",
+        ),
         Option(
             "commit_interval",
             PERIOD,

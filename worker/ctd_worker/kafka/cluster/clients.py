@@ -99,7 +99,9 @@ class Clients:
         # librdkafka refuses a socket timeout that is longer than the transaction's.
         if (chosen := self._user.get("transaction.timeout.ms", "")).isdecimal():
             defaults["socket.timeout.ms"] = min(int(chosen), _SOCKET_TIMEOUT_MS)
-        return self._build(Producer, defaults, _PRODUCER_RULES | {"transactional.id": transactional_id})
+        # A state topic that the brokers made by themselves, after a deletion, would not be compacted.
+        rules = {"transactional.id": transactional_id, "allow.auto.create.topics": False}
+        return self._build(Producer, defaults, _PRODUCER_RULES | rules)
 
     def connect(self) -> AdminClient:
         """An admin client that has reached the cluster. Raises UserError with the reason if it cannot."""

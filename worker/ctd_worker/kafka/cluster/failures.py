@@ -1,8 +1,9 @@
 """Which Kafka failures a worker recovers from, and which need the operator."""
 
 import threading
+import time
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from typing import TypeVar
 
 from confluent_kafka import KafkaError, KafkaException
@@ -24,6 +25,13 @@ _REMEDIES = {
     KafkaError.INVALID_TRANSACTION_TIMEOUT: "set -X transaction.timeout.ms to a value that the broker allows",
     KafkaError.FENCED_INSTANCE_ID: "give each worker its own group.instance.id",
 }
+_CALL_THREAD = "kafka-call"
+_LOOK_SECONDS = 0.25
+MAX_HUNG_CALLS = 8
+
+
+class InputMovedError(KafkaException):
+    """The input no longer goes on from the reader's offsets. What has been read of it is still good."""
 
 
 def cause_of(error: Exception) -> KafkaError | None:
@@ -45,17 +53,21 @@ def raise_if_lasting(error: KafkaException) -> None:
 def heed(error: KafkaError, throttle: Throttle) -> None:
     """Act on an error that a consumer reports. librdkafka itself recovers from those that are only logged."""
     raise_if_lasting(KafkaException(error))
-    if error.fatal() or error.code() == KafkaError._AUTO_OFFSET_RESET:
+    if error.code() == KafkaError._AUTO_OFFSET_RESET:
+        raise InputMovedError(error)
+    if error.fatal():
         raise KafkaException(error)
     if error.code() != KafkaError._PARTITION_EOF and throttle.allows(error.name()):
         log.warning("Kafka: %s", error.str())
 
 
-def within(seconds: float, call: Callable[[], _Result]) -> _Result:
+def within(
+    seconds: float, call: Callable[[], _Result], meanwhile: Callable[[], None] = lambda: None
+) -> _Result:
     """Make a call, or give up on it with a KafkaException. It may then still finish, unobserved.
 
     librdkafka can overrun its own timeouts without end: `send_offsets_to_transaction` does, now and then,
-    when the broker restarts under it.
+    when the broker restarts under it. `meanwhile` is called often during a wait, and may raise to end it.
     """
     outcome: Future[_Result] = Future()
 
@@ -65,8 +77,19 @@ def within(seconds: float, call: Callable[[], _Result]) -> _Result:
         except Exception as error:
             outcome.set_exception(error)
 
-    threading.Thread(target=attempt, daemon=True).start()
-    try:
-        return outcome.result(seconds)
-    except TimeoutError:
-        raise KafkaException(f"Kafka gave no answer in {seconds:g}s") from None
+    deadline = time.monotonic() + seconds
+    threading.Thread(target=attempt, name=_CALL_THREAD, daemon=True).start()
+    while not wait([outcome], min(seconds, _LOOK_SECONDS)).done:
+        meanwhile()
+        if time.monotonic() >= deadline:
+            raise KafkaException(f"Kafka gave no answer in {seconds:g}s")
+    return outcome.result()
+
+
+def require_few_hung_calls() -> None:
+    """A call that never returns keeps its client's threads and sockets. Only an exit frees them."""
+    if (hung := sum(thread.name == _CALL_THREAD for thread in threading.enumerate())) >= MAX_HUNG_CALLS:
+        raise UserError(
+            f"{hung} Kafka clients hang in commits whose broker failed, and only a restart frees them; "
+            "start the worker again"
+        )

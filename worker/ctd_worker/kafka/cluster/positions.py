@@ -1,66 +1,58 @@
-"""Where to start reading each partition."""
+"""How far each partition has been read, as the consumer group stores it."""
 
 import json
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from confluent_kafka import Consumer, KafkaException, TopicPartition
-from confluent_kafka.admin import AdminClient
 
 from ctd_worker.kafka.cluster.clients import CALL_TIMEOUT
-from ctd_worker.kafka.cluster.probe import offsets_at
-from ctd_worker.logs import log
-from ctd_worker.metrics import Metrics
+from ctd_worker.kafka.cluster.topic_set import TopicSet
+
+NO_EPOCH = -1
+
+
+@dataclass(frozen=True, slots=True)
+class Position:
+    """An offset, and what tells whether it still means the same record."""
+
+    offset: int
+    """The first that is unread. OFFSET_BEGINNING or OFFSET_END, if the partition has never answered."""
+    epoch: int = NO_EPOCH
+    """The leader epoch of the last record read. Records written after a truncation have a later one."""
+    topic_id: str = ""
+    """Empty if unknown."""
+
+    def is_of(self, topic_id: str) -> bool:
+        return not (self.topic_id and topic_id) or self.topic_id == topic_id
 
 
 @dataclass(frozen=True, slots=True)
 class Committed:
     """A group offset, and the small JSON object that the worker keeps in its metadata."""
 
-    offset: int
-    note: dict[str, Any]
+    position: Position
+    note: dict[str, Any] = field(default_factory=dict)
+
+    def place(self, topics: TopicSet, number: int) -> TopicPartition:
+        note = self.note | {"epoch": self.position.epoch, "topic_id": self.position.topic_id}
+        return TopicPartition(*topics.locate(number), self.position.offset, json.dumps(note))
 
 
 def committed(
-    consumer: Consumer, topic: str, partitions: Sequence[int], timeout: float = CALL_TIMEOUT
+    consumer: Consumer, topics: TopicSet, numbers: Sequence[int], timeout: float = CALL_TIMEOUT
 ) -> dict[int, Committed]:
     """The group's offsets, for those partitions that have one."""
     found = {}
-    for place in consumer.committed([TopicPartition(topic, number) for number in partitions], timeout):
+    for place in consumer.committed([topics.place(number) for number in numbers], timeout):
         if place.error is not None:
             raise KafkaException(place.error)
         if place.offset >= 0:
-            found[place.partition] = Committed(place.offset, _read_note(place.metadata))
+            note = _read_note(place.metadata)
+            position = Position(place.offset, note.pop("epoch", NO_EPOCH), note.pop("topic_id", ""))
+            found[topics.number(place.topic, place.partition)] = Committed(position, note)
     return found
-
-
-def starting_offsets(
-    admin: AdminClient, topic: str, saved: Mapping[int, int | None], metrics: Metrics
-) -> dict[int, int]:
-    """Each partition's saved offset if it can still be read; with None, the partition's beginning."""
-    first = offsets_at(admin, topic, list(saved), end=False)
-    ends = offsets_at(admin, topic, list(saved), end=True)
-    starts = {}
-    for partition, offset in saved.items():
-        if offset is None:
-            offset = first[partition]
-        elif offset < first[partition]:
-            lost = first[partition] - offset
-            metrics.lost_offsets.inc(lost)
-            log.error("retention removed %d offsets of %s[%d] before they were read", lost, topic, partition)
-            offset = first[partition]
-        elif offset > ends[partition]:
-            log.error(
-                "%s[%d] ends before the saved offset %d, so it was recreated or truncated; reading it from "
-                "its beginning",
-                topic,
-                partition,
-                offset,
-            )
-            offset = first[partition]
-        starts[partition] = offset
-    return starts
 
 
 def _read_note(metadata: str | None) -> dict[str, Any]:

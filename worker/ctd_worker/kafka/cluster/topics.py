@@ -1,7 +1,7 @@
 """Checks the input topic, and creates the worker's own."""
 
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 
 from confluent_kafka import KafkaError, KafkaException
@@ -40,6 +40,8 @@ class Wanted:
     """Settings to do without if the broker refuses them."""
     replicas: int | None = None
     """Exactly so many; with None, up to REPLICAS."""
+    holds: str = "its records"
+    """For the log, should the topic be deleted."""
 
     def command(self, servers: str, brokers: int) -> str:
         settings = "".join(
@@ -68,20 +70,31 @@ def require_topic(admin: AdminClient, topic: str, patience: float = _SPREAD_SECO
     return sorted(found.partitions)
 
 
-def prepare_topics(clients: Clients, admin: AdminClient, settings: KafkaSettings) -> int:
-    """Make sure of every topic that the role uses. Returns the number of shards."""
-    require_topic(admin, settings.input_topic)
-    wanted, shards = [], 1
+def own_topics(settings: KafkaSettings, shards: int) -> list[Wanted]:
+    """The topics that the role uses, but for the input."""
+    wanted = []
     if settings.role != "all":
-        shards = len(partitions_of(admin, settings.slab_topic)) or settings.shards or 1
-        wanted.append(Wanted(settings.slab_topic, shards, _SLABS))
+        wanted.append(Wanted(settings.slab_topic, shards, _SLABS, holds="any slabs not yet read"))
     if settings.role != "detect":
         wanted.append(Wanted(settings.dead_letter_topic, 1, _DEAD_LETTERS, _SMALL_SEGMENTS))
     if settings.role != "bucket":
         wanted += [
-            Wanted(settings.output_topic),
-            Wanted(settings.state_topic, shards, _STATE, _SMALL_SEGMENTS),
+            Wanted(settings.output_topic, holds="the events so far"),
+            Wanted(
+                settings.state_topic, shards, _STATE, _SMALL_SEGMENTS, holds="the model and its incidents"
+            ),
         ]
+    return [replace(topic, replicas=settings.replicas) for topic in wanted]
+
+
+def prepare_topics(clients: Clients, admin: AdminClient, settings: KafkaSettings) -> int:
+    """Make sure of every topic that the role uses. Returns the number of shards."""
+    for topic in settings.input_topics:
+        require_topic(admin, topic)
+    shards = 1
+    if settings.role != "all":
+        shards = len(partitions_of(admin, settings.slab_topic)) or settings.shards or 1
+    wanted = own_topics(settings, shards)
     create_topics(clients, admin, wanted, settings.bootstrap_servers)
 
     if settings.role != "all":
@@ -93,7 +106,7 @@ def prepare_topics(clients: Clients, admin: AdminClient, settings: KafkaSettings
         raise UserError(f"--shards is {settings.shards}, but {settings.slab_topic} has {shards} partitions")
     if settings.role != "bucket":
         _check_state_topic(admin, settings.state_topic, shards)
-    _warn_of_lone_replicas(admin, [settings.input_topic, *(topic.name for topic in wanted)])
+    _warn_of_lone_replicas(admin, [*settings.input_topics, *(topic.name for topic in wanted)])
     return shards
 
 
@@ -102,7 +115,7 @@ def create_topics(clients: Clients, admin: AdminClient, wanted: list[Wanted], se
     missing = [topic for topic in wanted if not partitions_of(admin, topic.name)]
     if not missing:
         return
-    if _is_embedded(admin):
+    if is_embedded(admin):
         producer = clients.producer()
         for topic in missing:
             producer.list_topics(topic.name, timeout=CALL_TIMEOUT)
@@ -155,7 +168,7 @@ def _warn_of_lone_replicas(admin: AdminClient, topics: list[str]) -> None:
         )
 
 
-def _is_embedded(admin: AdminClient) -> bool:
+def is_embedded(admin: AdminClient) -> bool:
     """librdkafka's embedded cluster has no admin requests; it creates a topic when a producer asks for it."""
     return str(admin.list_topics(timeout=CALL_TIMEOUT).cluster_id).startswith("mockCluster")
 
@@ -163,7 +176,7 @@ def _is_embedded(admin: AdminClient) -> bool:
 def _check_state_topic(admin: AdminClient, topic: str, shards: int) -> None:
     if len(require_topic(admin, topic)) < shards:
         raise UserError(f"{topic} needs a partition for each of the {shards} shards; set a new --state-topic")
-    if _is_embedded(admin):
+    if is_embedded(admin):
         return
     resource = ConfigResource(ResourceType.TOPIC, topic)
     try:

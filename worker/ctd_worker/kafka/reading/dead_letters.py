@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from ctd_worker.config.kafka import KafkaSettings
 from ctd_worker.flows.rejects import Reject
+from ctd_worker.kafka.cluster.topic_set import TopicSet
 from ctd_worker.kafka.cluster.transactions import Outgoing
 
 MAX_VALUE_BYTES = 900_000
@@ -15,23 +16,24 @@ _OVERHEAD_BYTES = 600
 class DeadLetters:
     """Those not yet committed."""
 
-    def __init__(self, settings: KafkaSettings) -> None:
-        self._input_topic = settings.input_topic
+    def __init__(self, settings: KafkaSettings, inputs: TopicSet) -> None:
+        self._inputs = inputs
         self._topic = settings.dead_letter_topic
         self._waiting: list[tuple[int, int, Outgoing]] = []
         self._size = 0
 
     def add(self, reject: Reject, partition: int, offset: int) -> None:
+        topic, number_in_topic = self._inputs.locate(partition)
         value = reject.value and reject.value[:MAX_VALUE_BYTES]
         headers: dict[str, str | bytes | None] = {
             "reason": reject.reason,
             "detail": reject.detail,
-            "topic": self._input_topic,
-            "partition": str(partition),
+            "topic": topic,
+            "partition": str(number_in_topic),
             "offset": str(offset),
             "size": str(len(reject.value or b"")),
         }
-        key = f"{self._input_topic}/{partition}/{offset}".encode()
+        key = f"{topic}/{number_in_topic}/{offset}".encode()
         self._waiting.append((partition, offset, Outgoing(self._topic, key, value, headers=headers)))
         self._size += len(value or b"") + _OVERHEAD_BYTES
 

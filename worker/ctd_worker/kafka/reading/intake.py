@@ -14,7 +14,9 @@ from ctd_worker.config.model import Config
 from ctd_worker.flows.decoder import Decoder
 from ctd_worker.flows.records import Flows
 from ctd_worker.flows.rejects import Reject
+from ctd_worker.health import Health
 from ctd_worker.input_watch import InputWatch
+from ctd_worker.kafka.cluster.topic_set import TopicSet
 from ctd_worker.kafka.reading.reader import Block
 from ctd_worker.kafka.state.schema import UNDATED, Dating
 from ctd_worker.logs import Throttle, log
@@ -30,12 +32,12 @@ _YEAR_2000 = 946_684_800
 
 
 class Intake:
-    def __init__(self, config: Config, metrics: Metrics) -> None:
+    def __init__(self, config: Config, inputs: TopicSet, metrics: Metrics) -> None:
         self.dating: dict[int, Dating] = {}
         """By partition. It is saved with the offsets."""
         self.present_elsewhere = 0.0
         """The newest time that came on time in a partition that another worker reads."""
-        self._settings = config.kafka
+        self._inputs = inputs
         self._timing = config.timing
         self._decoder = Decoder(config.input)
         self._metrics = metrics
@@ -49,7 +51,7 @@ class Intake:
         """
         decoded = self._decoder.decode(block.values)
         self._watch.count(decoded)
-        self._watch.report(decoded, f"{self._settings.input_topic}[{block.partition}]")
+        self._watch.report(decoded, self._inputs.label(block.partition))
         return self.date(decoded.flows, block, now or time.time()), decoded.rejects
 
     def decode_again(self, blocks: Sequence[Block]) -> list[Flows]:
@@ -62,6 +64,13 @@ class Intake:
         return [
             replace(piece, origin=piece.origin - first) for piece, first in zip(pieces, firsts, strict=False)
         ]
+
+    def report_to(self, health: Health) -> None:
+        if self._watch.refuses_nearly_all:
+            remedy = "the log has a sample. Correct --format or the collector's output"
+            health.impair("input_refused", f"nearly all input is refused; {remedy}", quietly=True)
+        else:
+            health.mend("input_refused", "the input is readable again")
 
     def promptness(self, partition: int) -> Promptness:
         return self.dating.get(partition, UNDATED).promptness

@@ -1,4 +1,4 @@
-"""Reads one topic's partitions as blocks of messages, and keeps the offsets that those account for."""
+"""Reads partitions as blocks of messages, and keeps the offsets that those account for."""
 
 import time
 from bisect import bisect_left
@@ -6,9 +6,11 @@ from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
-from confluent_kafka import Consumer, KafkaError, Message, TopicPartition
+from confluent_kafka import Consumer, KafkaError, Message
 
 from ctd_worker.kafka.cluster.failures import heed
+from ctd_worker.kafka.cluster.positions import NO_EPOCH, Position
+from ctd_worker.kafka.cluster.topic_set import TopicSet
 from ctd_worker.logs import Throttle
 
 _NO_GOAL = 2**63
@@ -40,6 +42,9 @@ class Cursor:
     seen_at: float
     goal: int
     """The offset at which to stop reading."""
+    epoch: int
+    """The leader epoch of the last message before `done`."""
+    topic_id: str
     lag: int = 0
     messages: list[Message] = field(default_factory=list)
     values: list[bytes | None] = field(default_factory=list)
@@ -53,26 +58,36 @@ class Cursor:
     finished: bool = False
     paused: bool = False
 
+    @property
+    def saved(self) -> Position:
+        return Position(self.done, self.epoch, self.topic_id)
+
 
 class Reader:
-    """The caller assigns partitions to the consumer, and tells the reader of them with `add` and `remove`."""
+    """Partitions go by their numbers in `topics`. `add` assigns them to the consumer."""
 
     def __init__(
-        self, consumer: Consumer, topic: str, block_messages: int, clock: Callable[[], float] = time.monotonic
+        self,
+        consumer: Consumer,
+        topics: TopicSet,
+        block_messages: int,
+        clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        self.topic = topic
+        self.topics = topics
         self.cursors: dict[int, Cursor] = {}
         self._consumer = consumer
         self._block_messages = block_messages
         self._clock = clock
         self._throttle = Throttle()
 
-    def add(self, offsets: Mapping[int, int], goals: Mapping[int, int] | None = None) -> None:
+    def add(self, starts: Mapping[int, Position], goals: Mapping[int, int] | None = None) -> None:
         """Start reading these partitions, each from its offset and, if there are goals, up to its goal."""
-        for partition, offset in offsets.items():
+        for partition, at in starts.items():
             goal = _NO_GOAL if goals is None else goals.get(partition, 0)
-            self.cursors[partition] = Cursor(offset, offset, self._clock(), goal)
-        self._consumer.incremental_assign([TopicPartition(self.topic, *start) for start in offsets.items()])
+            self.cursors[partition] = Cursor(at.offset, at.offset, self._clock(), goal, at.epoch, at.topic_id)
+        self._consumer.incremental_assign(
+            [self.topics.place(number, at.offset) for number, at in starts.items()]
+        )
 
     def remove(self, partitions: Iterable[int]) -> None:
         for partition in set(partitions) & self.cursors.keys():
@@ -81,7 +96,7 @@ class Reader:
             del self.cursors[partition]
 
     def read(self, timeout: float) -> Iterator[Block]:
-        """Fetch once, and yield the blocks that are full. Raises KafkaException if an offset is gone."""
+        """Fetch once, and yield the blocks that are full. Raises InputMovedError if an offset is gone."""
         self.fetch(timeout)
         for partition, cursor in self.cursors.items():
             while len(cursor.messages) >= self._block_messages or cursor.size >= _BLOCK_BYTES:
@@ -98,7 +113,10 @@ class Reader:
         if any(map(Message.error, batch)):
             notices = [message for message in batch if message.error()]
             batch = [message for message in batch if not message.error()]
-        partitions = np.fromiter(map(Message.partition, batch), np.int32, len(batch))
+        partitions = np.fromiter(map(Message.partition, batch), np.int64, len(batch))
+        if len(self.topics.names) > 1:
+            bases: dict[str | None, int] = {name: self.topics.number(name, 0) for name in self.topics.names}
+            partitions += np.fromiter(map(bases.get, map(Message.topic, batch)), np.int64, len(batch))
         starts = np.flatnonzero(np.diff(partitions, prepend=-1)).tolist()
         for start, stop in zip(starts, [*starts[1:], len(batch)], strict=False):
             self._extend(int(partitions[start]), batch[start:stop])
@@ -114,15 +132,18 @@ class Reader:
         messages = self.cursors[partition].messages
         return messages[-1].timestamp()[1] / 1000 if messages else 0.0
 
-    def sight(self, ends: Mapping[int, int]) -> Iterator[Block]:
-        """Given fresh end offsets, yield a block for each partition that has stayed at its end."""
+    def sight(self, ends: Mapping[int, int], offline: Container[int] = ()) -> Iterator[Block]:
+        """Given fresh end offsets, yield a block for each partition that has stayed at its end.
+
+        One that is `offline` is as good as at its end: it goes idle, and steps stop waiting for it.
+        """
         now = self._clock()
         for partition, cursor in self.cursors.items():
             waited, cursor.seen_at = min(now - cursor.seen_at, _LONGEST_WAIT), now
             growing, cursor.growing = cursor.growing, False
-            if partition not in ends:
+            if partition not in ends and partition not in offline:
                 continue
-            cursor.lag = max(0, ends[partition] - cursor.position)
+            cursor.lag = max(0, ends[partition] - cursor.position) if partition in ends else 0
             at_end = cursor.finished or not cursor.lag
             cursor.waited += waited if at_end else 0.0
             cursor.at_end_for = cursor.at_end_for + waited if at_end else 0.0
@@ -190,6 +211,7 @@ class Reader:
         cursor.size -= _size(block.values) if cursor.values else cursor.size
         cursor.waited, cursor.opened_at = 0.0, self._clock()
         cursor.done = offset_of(cursor.messages[0]) if cursor.messages else cursor.position
+        cursor.epoch = epoch_of(block.messages[-1]) if block.messages else cursor.epoch
         return block
 
     def _heed(self, notice: Message) -> None:
@@ -197,7 +219,7 @@ class Reader:
         assert error is not None
         if error.code() == KafkaError._PARTITION_EOF:
             # Transaction markers take offsets and are never delivered; this is how we get past them.
-            cursor = self.cursors.get(notice.partition() or 0)
+            cursor = self.cursors.get(self.topics.number(notice.topic() or "", notice.partition() or 0))
             if cursor and not cursor.finished:
                 cursor.position = max(cursor.position, min(offset_of(notice), cursor.goal))
                 cursor.drained = offset_of(notice) >= cursor.position
@@ -208,13 +230,16 @@ class Reader:
         cursor = self.cursors[partition]
         if paused != cursor.paused:
             cursor.paused = paused
-            (self._consumer.pause if paused else self._consumer.resume)(
-                [TopicPartition(self.topic, partition)]
-            )
+            (self._consumer.pause if paused else self._consumer.resume)([self.topics.place(partition)])
 
 
 def offset_of(message: Message) -> int:
     return message.offset() or 0
+
+
+def epoch_of(message: Message) -> int:
+    epoch = message.leader_epoch()
+    return NO_EPOCH if epoch is None else epoch
 
 
 def _size(values: list[bytes | None]) -> int:

@@ -12,6 +12,8 @@ from confluent_kafka import Consumer
 from ctd_worker.config.model import Config
 from ctd_worker.errors import UserError
 from ctd_worker.flows.records import Flows
+from ctd_worker.kafka.cluster.survey import Extent, Survey
+from ctd_worker.kafka.cluster.topic_set import TopicSet
 from ctd_worker.kafka.reading.dead_letters import DeadLetters
 from ctd_worker.kafka.reading.intake import Intake
 from ctd_worker.kafka.reading.reader import Block, Reader, offset_of
@@ -28,8 +30,8 @@ class Source(Protocol):
     reader: Reader
     dead_letters: DeadLetters
 
-    def parcels(self, timeout: float, ends: Mapping[int, int] | None) -> Iterator[Parcel]:
-        """Read once. `ends` are fresh end offsets of the reader's topic, when there are any."""
+    def parcels(self, timeout: float, survey: Survey | None) -> Iterator[Parcel]:
+        """Read once, with a new survey if there is one."""
 
     def redo(self, blocks: Sequence[Block], cuts: Sequence[Cut]) -> Iterator[Parcel]:
         """The parcels that an earlier run made of these blocks. Dead letters are not made again."""
@@ -70,19 +72,20 @@ class FlowSource:
         self,
         consumer: Consumer,
         config: Config,
+        inputs: TopicSet,
         metrics: Metrics,
         state: StoredSource | None = None,
         on_cut: Callable[[Cut], None] = lambda _: None,
     ) -> None:
-        self.reader = Reader(consumer, config.kafka.input_topic, BLOCK_RECORDS)
-        self.dead_letters = DeadLetters(config.kafka)
-        self.intake = Intake(config, metrics)
+        self.reader = Reader(consumer, inputs, BLOCK_RECORDS)
+        self.dead_letters = DeadLetters(config.kafka, inputs)
+        self.intake = Intake(config, inputs, metrics)
         self.intake.dating.update(state.dating if state else {})
         self._timing = config.timing
         self._lulls: defaultdict[int, Lulls] = defaultdict(lambda: Lulls(config.timing))
         self._on_cut = on_cut
 
-    def parcels(self, timeout: float, ends: Mapping[int, int] | None) -> Iterator[Parcel]:
+    def parcels(self, timeout: float, survey: Survey | None) -> Iterator[Parcel]:
         ends_at = time.time()
         for block in self.reader.read(timeout):
             yield from self._seal(block)
@@ -92,11 +95,8 @@ class FlowSource:
             yield from self._seal(Block(block.partition, [], [], self._timing.idle_timeout))
         for block in self._urgent_blocks():
             yield from self._seal(block)
-        for block in self.reader.sight(ends) if ends else ():
-            lulls, promptness = self._lulls[block.partition], self.intake.promptness(block.partition)
-            yield from self._seal(
-                block, -math.inf if block.messages else lulls.quiet_until(ends_at, promptness)
-            )
+        if survey:
+            yield from self._resting(survey.of(self.reader.topics), ends_at)
 
     def redo(self, blocks: Sequence[Block], cuts: Sequence[Cut]) -> Iterator[Parcel]:
         for block, cut, stated in zip(blocks, cuts, self.intake.decode_again(blocks), strict=True):
@@ -108,6 +108,14 @@ class FlowSource:
 
     def to_state(self) -> StoredSource:
         return StoredSource(dict(self.intake.dating), {})
+
+    def _resting(self, extent: Extent, ends_at: float) -> Iterator[Parcel]:
+        # With every partition offline there is nothing to go on with, and the traffic has not stopped.
+        offline = extent.offline if len(extent.offline) < len(extent.partitions) else ()
+        for block in self.reader.sight(extent.ends, offline):
+            lulls, promptness = self._lulls[block.partition], self.intake.promptness(block.partition)
+            in_lull = not block.messages and block.partition not in offline
+            yield from self._seal(block, lulls.quiet_until(ends_at, promptness) if in_lull else -math.inf)
 
     def _urgent_blocks(self) -> Iterator[Block]:
         """A live block that may complete a step does not wait to fill."""
@@ -147,7 +155,8 @@ class FlowSource:
 
 def _cut_of(block: Block, reader: Reader, quiet_until: float = -math.inf) -> Cut:
     """For the block that the reader has just given."""
-    return Cut(block.partition, reader.cursors[block.partition].done, block.waited, time.time(), quiet_until)
+    cursor = reader.cursors[block.partition]
+    return Cut(block.partition, cursor.done, cursor.epoch, block.waited, time.time(), quiet_until)
 
 
 def encode_parcel(parcel: Parcel, step: float, shards: int, covered: int) -> bytes:
@@ -165,26 +174,26 @@ class SlabSource:
         state: StoredSource | None,
         on_cut: Callable[[Cut], None],
     ) -> None:
-        self.reader = Reader(consumer, config.kafka.slab_topic, block_messages=1)
-        self.dead_letters = DeadLetters(config.kafka)
+        self.reader = Reader(consumer, TopicSet((config.kafka.slab_topic,)), block_messages=1)
+        self.dead_letters = DeadLetters(config.kafka, self.reader.topics)
         self._expected = (config.timing.step, shards)
         self._metrics = metrics
         self._covered = dict(state.covered if state else {})
         self._on_cut = on_cut
 
-    def parcels(self, timeout: float, ends: Mapping[int, int] | None) -> Iterator[Parcel]:
+    def parcels(self, timeout: float, survey: Survey | None) -> Iterator[Parcel]:
         for block in self.reader.read(timeout):
             self._on_cut(_cut_of(block, self.reader))
             yield from self._unpack(block)
         # Only for the lag and the offsets: whether the input is idle is for the bucket workers to say.
-        list(self.reader.sight(ends or {}))
+        list(self.reader.sight(survey.of(self.reader.topics).ends if survey else {}))
 
     def redo(self, blocks: Sequence[Block], cuts: Sequence[Cut]) -> Iterator[Parcel]:
         for block in blocks:
             yield from self._unpack(block)
 
     def _unpack(self, block: Block) -> Iterator[Parcel]:
-        topic = self.reader.topic
+        topic = str(self.reader.topics)
         for message, value in zip(block.messages, block.values, strict=True):
             try:
                 content = read_slab_message(unseal_state(value or b"", topic))

@@ -4,17 +4,23 @@ import math
 import time
 import uuid
 from collections import defaultdict
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 from typing import Any
 
 import msgspec
 import numpy as np
 from confluent_kafka import Consumer, KafkaException, TopicPartition
+from confluent_kafka.admin import AdminClient
 
-from ctd_worker.kafka.cluster.positions import Committed, committed, starting_offsets
-from ctd_worker.kafka.cluster.probe import Ends
-from ctd_worker.kafka.cluster.transactions import Outgoing, Transactions
+from ctd_worker.config.kafka import KafkaSettings
+from ctd_worker.kafka.cluster.clients import Clients
+from ctd_worker.kafka.cluster.offsets import offsets_in
+from ctd_worker.kafka.cluster.positions import Committed, committed
+from ctd_worker.kafka.cluster.survey import Survey
+from ctd_worker.kafka.cluster.topic_set import TopicSet
+from ctd_worker.kafka.cluster.transactions import Outgoing
 from ctd_worker.kafka.reading.sources import FlowSource, encode_parcel
+from ctd_worker.kafka.reading.starts import Starts
 from ctd_worker.kafka.roles.context import POLL_SECONDS, Context
 from ctd_worker.kafka.state.migration import read_dating
 from ctd_worker.logs import log
@@ -24,6 +30,18 @@ from ctd_worker.steps.parcel import Parcel
 _COMMIT_SECONDS = 0.5
 _PROCESS_ID = uuid.uuid4().hex
 """Fixed for the process, so that a new producer settles the transaction that the last one left open."""
+
+
+def has_run_before(clients: Clients, admin: AdminClient, settings: KafkaSettings, survey: Survey) -> bool:
+    """If so, a partition with no offset is new, and has nothing old in it to skip.
+
+    The group's offsets alone cannot tell: Kafka deletes them with their topic.
+    """
+    inputs, slabs = TopicSet(settings.input_topics), TopicSet((settings.slab_topic,))
+    if any(offsets_in(admin, slabs, survey.of(slabs).partitions, end=True).values()):
+        return True
+    with closing(clients.consumer(settings.group, isolation_level="read_uncommitted")) as onlooker:
+        return bool(committed(onlooker, inputs, survey.of(inputs).partitions))
 
 
 class BucketRole:
@@ -40,8 +58,10 @@ class BucketRole:
         self._pace = Pace()
         self._marks: dict[int, float] = {}
         self._group: dict[int, Committed] = {}
-        self._partitions = list(context.ends_at_start)
-        self._first_partitions = len(self._partitions)
+        self._inputs = TopicSet(config.kafka.input_topics)
+        self._partitions = context.probe.latest.of(self._inputs).partitions
+        self._goals = context.goals(self._inputs)
+        self._joined = self._admitted = False
         self._committed_at = 0.0
         self._retrying = False
         with ExitStack() as resources:
@@ -50,55 +70,51 @@ class BucketRole:
             # A read_committed client's request for offsets would wait for every member's open transaction.
             self._onlooker = clients.consumer(config.kafka.group, isolation_level="read_uncommitted")
             resources.callback(self._onlooker.close)
-            producer = clients.producer(f"{config.kafka.group}-bucket-{_PROCESS_ID}")
-            self._transactions = Transactions(producer, self._member, context.metrics)
+            self._transactions = context.transactions(
+                f"{config.kafka.group}-bucket-{_PROCESS_ID}", self._member
+            )
             resources.callback(self._transactions.close)
-            self._source = FlowSource(self._member, config, context.metrics)
+            self._source = FlowSource(self._member, config, self._inputs, context.metrics)
             self._reader = self._source.reader
-            self._member.subscribe([self._reader.topic], self._on_assign, self._on_revoke, self._on_revoke)
+            present = [topic for topic in self._inputs.names if topic in context.probe.latest.ids]
+            self._member.subscribe(present, self._on_assign, self._on_revoke, self._on_lost)
             self._resources = resources.pop_all()
 
-    def turn(self, ends: Ends | None, *, broker_up: bool) -> bool:
+    def turn(self, survey: Survey | None, *, can_commit: bool) -> bool:
         self._transactions.serve_callbacks()
         self._onlooker.poll(0)
-        for parcel in self._source.parcels(POLL_SECONDS, ends[self._reader.topic] if ends else None):
+        for parcel in self._source.parcels(POLL_SECONDS, survey):
             self._post(parcel)
-        if ends:
-            self._partitions = list(ends[self._reader.topic])
-            self._context.metrics.lag.set(self._reader.lag)
-            with suppress(KafkaException):
-                self._group = committed(self._onlooker, self._reader.topic, self._partitions, timeout=2)
-            others = [at.note for number, at in self._group.items() if number not in self._reader.cursors]
-            presents = (read_dating(note).slow_clock.present for note in others)
-            self._source.intake.present_elsewhere = max(presents, default=0.0)
-        if time.monotonic() - self._committed_at >= _COMMIT_SECONDS and broker_up:
+        if self._joined and not self._admitted and self._context.guard.admits():
+            self._admitted = True
+            self._context.health.mend("starting")
+        if survey:
+            self._follow(survey)
+        if time.monotonic() - self._committed_at >= _COMMIT_SECONDS and can_commit:
             self.commit()
-        stalled = self._retrying or not broker_up
+        stalled = self._retrying or not (can_commit and self._admitted)
         self._reader.pause_only(
             self._reader.cursors.keys() if stalled else self._pace.paused(self._slowest())
         )
 
-        goals = self._context.goals
         # The whole group must be done: a member that has died may yet leave its partitions to this one.
-        return goals is not None and all(
-            partition in self._group and self._group[partition].offset >= goal
-            for partition, goal in goals.items()
+        return self._goals is not None and all(
+            partition in self._group and self._group[partition].position.offset >= goal
+            for partition, goal in self._goals.items()
         )
 
     def commit(self) -> None:
-        if not self._outbox:
+        if not (self._outbox and self._admitted):
             return
         for partition in list(self._outbox):
             self._post(Parcel(partition, sealed_at=time.time()), self._reader.cursors[partition].done)
         records = [record for records in self._outbox.values() for record in records]
         offsets = {
-            partition: Committed(self._reader.cursors[partition].done, self._note(partition))
+            partition: Committed(self._reader.cursors[partition].saved, self._note(partition))
             for partition in self._outbox
         }
         letters = self._source.dead_letters
-        self._retrying = not self._transactions.commit(
-            records + letters.since({}), self._reader.topic, offsets
-        )
+        self._retrying = not self._transactions.commit(records + letters.since({}), self._inputs, offsets)
         self._committed_at = time.monotonic()
         if not self._retrying:
             self._outbox.clear()
@@ -106,6 +122,16 @@ class BucketRole:
 
     def close(self) -> None:
         self._resources.close()
+
+    def _follow(self, survey: Survey) -> None:
+        self._partitions = survey.of(self._inputs).partitions
+        self._context.metrics.lag.set(self._reader.lag)
+        self._source.intake.report_to(self._context.health)
+        with suppress(KafkaException):
+            self._group = committed(self._onlooker, self._inputs, self._partitions, timeout=2)
+        others = [at.note for number, at in self._group.items() if number not in self._reader.cursors]
+        presents = (read_dating(note).slow_clock.present for note in others)
+        self._source.intake.present_elsewhere = max(presents, default=0.0)
 
     def _post(self, parcel: Parcel, covered: int = -1) -> None:
         config, shards, partition = self._context.config, self._context.shards, parcel.partition
@@ -120,7 +146,7 @@ class BucketRole:
 
     def _note(self, partition: int) -> dict[str, Any]:
         cursor = self._reader.cursors[partition]
-        note: dict[str, Any] = {"first_partitions": self._first_partitions}
+        note: dict[str, Any] = {}
         if math.isfinite(mark := self._marks.get(partition, -math.inf)):
             note["mark"] = mark
         if dating := self._source.intake.dating.get(partition):
@@ -136,32 +162,31 @@ class BucketRole:
         return min((note.get("mark", -math.inf) for note in active if "idle" not in note), default=math.inf)
 
     def _on_assign(self, member: Consumer, partitions: list[TopicPartition]) -> None:
-        context, topic = self._context, self._reader.topic
-        numbers = [place.partition for place in partitions]
-        starts: dict[int, int] = {}
+        context, inputs = self._context, self._inputs
+        numbers, starts = sorted(inputs.numbers(partitions)), {}
         if numbers:
             # This waits until a dead owner's open transaction has been settled.
-            found = committed(member, topic, numbers, timeout=60)
-            # A partition added since the group first started has nothing old in it to skip.
-            group = committed(self._onlooker, topic, self._partitions)
-            counts = [at.note.get("first_partitions", len(group)) for at in group.values()]
-            self._first_partitions = min(counts, default=self._first_partitions)
-            fresh = {
-                number: end for number, end in context.fresh_start.items() if number < self._first_partitions
-            }
-            saved = {
-                number: found[number].offset if number in found else fresh.get(number) for number in numbers
-            }
-            starts = starting_offsets(context.admin, topic, saved, context.metrics)
+            found = committed(member, inputs, numbers, timeout=60)
+            saved = {n: found[n].position if n in found else context.fresh_start(inputs, n) for n in numbers}
+            with closing(context.clients.consumer(context.config.kafka.group)) as consumer:
+                starts = Starts(context.admin, consumer, inputs, context.probe.latest).choose(
+                    saved, context.metrics
+                )
             for number, at in found.items():
                 self._source.intake.dating[number] = read_dating(at.note)
                 self._marks[number] = at.note.get("mark", -math.inf)
-            log.info("reading partitions %s of %s", ", ".join(map(str, sorted(numbers))), topic)
-        self._reader.add(starts, context.goals)
+            log.info("reading partitions %s", ", ".join(map(inputs.label, numbers)))
+        self._reader.add(starts, self._goals)
+        self._joined = True
+
+    def _on_lost(self, member: Consumer, partitions: list[TopicPartition]) -> None:
+        self._joined = self._admitted = False
+        self._context.lost_the_group()
+        self._on_revoke(member, partitions)
 
     def _on_revoke(self, _member: Consumer, partitions: list[TopicPartition]) -> None:
-        """Revoked and lost are alike: the next owner starts from the last commit, and redoes the rest."""
-        numbers = [place.partition for place in partitions]
+        """The next owner starts from the last commit, and redoes the rest."""
+        numbers = self._inputs.numbers(partitions)
         self._reader.remove(numbers)
         for number in numbers:
             self._outbox.pop(number, None)

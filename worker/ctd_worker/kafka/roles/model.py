@@ -7,9 +7,10 @@ from contextlib import closing
 from confluent_kafka import OFFSET_END, Consumer, TopicPartition
 
 from ctd_worker.kafka.cluster.failures import heed
-from ctd_worker.kafka.cluster.probe import Ends
+from ctd_worker.kafka.cluster.survey import Survey
 from ctd_worker.kafka.roles.context import POLL_SECONDS, Context
 from ctd_worker.kafka.roles.shard import Shard
+from ctd_worker.kafka.roles.standby import Standby
 from ctd_worker.logs import Throttle, log
 
 
@@ -22,26 +23,29 @@ class ModelRole:
 
     def __init__(self, context: Context) -> None:
         self._context = context
+        self._joined = False
         self._held: set[int] = set()
         self._shards: dict[int, Shard] = {}
+        self._standby: Standby | None = None
         self._throttle = Throttle()
         self._member = context.clients.consumer(context.config.kafka.model_group)
         self._member.subscribe(
-            [context.config.kafka.state_topic], self._on_assign, self._on_revoke, self._on_revoke
+            [context.config.kafka.state_topic], self._on_assign, self._on_revoke, self._on_lost
         )
 
-    def turn(self, ends: Ends | None, *, broker_up: bool) -> bool:
+    def turn(self, survey: Survey | None, *, can_commit: bool) -> bool:
         notice = self._member.poll(0 if self._shards else POLL_SECONDS)
         if notice is not None and (error := notice.error()) is not None:
             heed(error, self._throttle)
-        # One at a time, with a poll between: a restore is slow, and the group may have moved on meanwhile.
-        if broker_up and (unopened := self._held - self._shards.keys()):
-            self._shards[min(unopened)] = Shard(self._context, min(unopened), self._member)
-            self._show()
-            return False
+        if self._joined and survey and survey.settled:
+            if not self._held:
+                self._stand_by()
+            # One at a time, with a poll between: a restore is slow, and the group may move on meanwhile.
+            elif self._open_a_shard(survey):
+                return False
         timeout = POLL_SECONDS / max(len(self._shards), 1)
-        finished = [shard.turn(timeout, ends, broker_up=broker_up) for shard in self._shards.values()]
-        if ends:
+        finished = [shard.turn(timeout, survey, can_commit=can_commit) for shard in self._shards.values()]
+        if survey:
             self._show()
         return bool(finished) and all(finished) and self._held == self._shards.keys()
 
@@ -54,21 +58,53 @@ class ModelRole:
         with closing(self._member):
             self._drop(set(self._held))
 
+    def _open_a_shard(self, survey: Survey) -> bool:
+        context, unopened = self._context, self._held - self._shards.keys()
+        if not unopened:
+            context.health.mend("starting")
+            return False
+        self._standby = None
+        context.health.impair("starting", "restoring the model", quietly=True)
+        if not context.guard.admits():
+            return False
+        number = min(unopened)
+        shard = self._shards[number] = Shard(context, number, self._member, survey)
+        self._show()
+        if len(unopened) == 1:
+            context.health.mend("starting")
+        origin = "restored from its snapshot" if shard.is_restored else "with a new model"
+        log.info("active for shard %d, %s", number, origin)
+        return True
+
+    def _stand_by(self) -> None:
+        context = self._context
+        if self._standby:
+            self._standby.watch()
+            context.health.mend("starting")
+        elif context.guard.admits():
+            self._standby = Standby(context, self._member)
+            context.health.mend("starting")
+            log.info("standing by: another worker of the group is active")
+
     def _on_assign(self, member: Consumer, partitions: list[TopicPartition]) -> None:
         # They serve only as locks, so nothing is fetched.
         locks = [TopicPartition(place.topic, place.partition, OFFSET_END) for place in partitions]
         member.incremental_assign(locks)
         member.pause(locks)
         self._held |= {lock.partition for lock in locks if lock.partition < self._context.shards}
-        if not self._held:
-            log.info("standing by: another worker of the group is active")
+        self._joined = True
 
     def _on_revoke(self, _member: Consumer, partitions: list[TopicPartition]) -> None:
-        """Revoked and lost are alike: the next owner starts from the last commit, and redoes the rest."""
+        """The next owner starts from the last commit, and redoes the rest."""
         lost = self._held & {place.partition for place in partitions}
         for number in sorted(lost):
             log.info("no longer active for shard %d", number)
         self._drop(lost)
+
+    def _on_lost(self, member: Consumer, partitions: list[TopicPartition]) -> None:
+        self._joined = False
+        self._context.lost_the_group()
+        self._on_revoke(member, partitions)
 
     def _drop(self, numbers: set[int]) -> None:
         self._held -= numbers
@@ -80,6 +116,9 @@ class ModelRole:
         metrics, shards = self._context.metrics, self._shards.values()
         metrics.show_models([shard.pipeline.status() for shard in shards])
         metrics.lag.set(sum(shard.source.reader.lag for shard in shards))
-        closed = min((shard.pipeline.first_open for shard in shards), default=math.inf)
-        step = self._context.config.timing.step
-        metrics.watermark_delay.set(max(0, time.time() - closed * step) if math.isfinite(closed) else 0)
+        first_open = min((shard.pipeline.first_open for shard in shards), default=math.inf)
+        closed = first_open * self._context.config.timing.step
+        # A function, so that the delay goes on growing while the loop waits for Kafka.
+        metrics.watermark_delay.set_function(
+            lambda: max(0, time.time() - closed) if math.isfinite(closed) else 0
+        )

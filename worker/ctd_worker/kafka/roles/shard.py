@@ -7,22 +7,23 @@ from contextlib import ExitStack
 from datetime import datetime
 
 import msgspec
-from confluent_kafka import Consumer
+from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaException
 
 from ctd_worker.detect.events import Event
-from ctd_worker.kafka.cluster.clients import CALL_TIMEOUT
-from ctd_worker.kafka.cluster.positions import Committed, committed, starting_offsets
-from ctd_worker.kafka.cluster.probe import Ends, offsets_at
-from ctd_worker.kafka.cluster.topics import require_topic
-from ctd_worker.kafka.cluster.transactions import Outgoing, Transactions
+from ctd_worker.kafka.cluster.positions import Committed, Position
+from ctd_worker.kafka.cluster.survey import Survey
+from ctd_worker.kafka.cluster.transactions import Outgoing
 from ctd_worker.kafka.reading.sources import FlowSource, SlabSource, Source, retrace
 from ctd_worker.kafka.roles.cadence import Cadence
 from ctd_worker.kafka.roles.context import Context
+from ctd_worker.kafka.roles.resumption import plan_resumption
+from ctd_worker.kafka.roles.stall import StallWatch
 from ctd_worker.kafka.state.restore import fixed_settings, restore
-from ctd_worker.kafka.state.schema import Cut, Snapshot
+from ctd_worker.kafka.state.schema import Snapshot
 from ctd_worker.logs import log
 from ctd_worker.pipeline import Pipeline
 from ctd_worker.steps.pace import Pace
+from ctd_worker.steps.parcel import Parcel
 
 
 class Shard:
@@ -32,7 +33,7 @@ class Shard:
     the state topic has the whole truth: a new Shard retraces the journal in silence, and carries on.
     """
 
-    def __init__(self, context: Context, number: int, member: Consumer) -> None:
+    def __init__(self, context: Context, number: int, member: Consumer, survey: Survey) -> None:
         """Fence the previous owner, then restore. `member` holds the shard in the group."""
         config, metrics = context.config, context.metrics
         self._context = context
@@ -45,61 +46,77 @@ class Shard:
         self._in_snapshot: object = None
         self._retrying = False
         self._closed_last_step = False
+        self._topic_ids = survey.ids
+        self._stall = StallWatch(config.timing)
+        self._has_input = False
+        self._fetched: list[int] = []
         with ExitStack() as resources:
-            producer = context.clients.producer(f"{config.kafka.model_group}-model-{number}")
-            self._transactions = Transactions(producer, member, metrics)
+            self._transactions = context.transactions(f"{config.kafka.model_group}-model-{number}", member)
             resources.callback(self._transactions.close)
             restored = restore(context, number)
+            for damage in restored.damage:
+                log.error("%s", damage)
+            metrics.snapshot_fallbacks.inc(bool(restored.damage))
             self._store, self._journal, snapshot = restored.store, restored.journal, restored.snapshot
+            self.is_restored = snapshot is not None
             self.pipeline = Pipeline(
                 config.detector, config.timing, metrics, snapshot.pipeline if snapshot else None
             )
 
             consumer = context.clients.consumer(config.kafka.model_group)
             resources.callback(consumer.close)
-            state = snapshot.source if snapshot else None
+            self._inputs = restored.inputs
+            self._goals = context.goals(self._inputs)
+            self._resumption = plan_resumption(context, number, consumer, survey, restored)
+            state = self._resumption.source
             self.source: Source = (
-                FlowSource(consumer, config, metrics, state, self._journal.note)
+                FlowSource(consumer, config, self._inputs, metrics, state, self._journal.note)
                 if self._direct
                 else SlabSource(consumer, config, context.shards, metrics, state, self._journal.note)
             )
-            self._resume(consumer, snapshot, restored.cuts)
+            self.source.reader.add(self._resumption.starts, self._goals if self._direct else None)
+            self._partitions = set(survey.of(self._inputs).partitions)
+            self._unchecked = set(snapshot.pipeline.steps.clocks if snapshot else ())
+            """Partitions that steps may be waiting for, and that may no longer exist."""
+            self._to_retrace = deque(self._resumption.cuts)
+            if not self._to_retrace:
+                self._go_live()
             self._resources = resources.pop_all()
-        log.info(
-            "active for shard %d, %s",
-            number,
-            "restored from its snapshot" if snapshot else "with a new model",
-        )
 
-    def turn(self, timeout: float, ends: Ends | None, *, broker_up: bool) -> bool:
+    def turn(self, timeout: float, survey: Survey | None, *, can_commit: bool) -> bool:
         """Read, detect, and commit if it is time. Returns True once the goals are reached and committed."""
         self._transactions.serve_callbacks()
+        if survey:
+            self._watch()
         if self._to_retrace:
-            self._retrace(timeout)
+            self._retrace(timeout, survey)
             return False
         if self._retrying or self._commit_is_due():
             # Nothing more is read until this is stored, so that what waits to be published stays bounded.
-            if not (broker_up and self._commit()):
+            if not (can_commit and self._commit()):
                 self._retrying = True
                 time.sleep(timeout)
             return False
         if self._closed_last_step:
             return True
-        self._read(timeout, ends)
-        goals = self._context.goals
-        if goals is not None and self.source.reached(goals):
+        if survey:
+            self._follow_partitions(survey)
+        self._read(timeout, survey)
+        if self._goals is not None and self.source.reached(self._goals):
             self._events += self.pipeline.finish(for_ever=False)
             self._journal.whole = False
             self._closed_last_step = self._retrying = True
         return False
 
     def save(self) -> None:
-        """Commit a snapshot before a clean exit, so that the next run may have other settings."""
+        """Commit a snapshot before leaving, so that the next run may have other settings."""
         if not self._to_retrace and (self._events or self._in_snapshot != self._progress):
             self._journal.whole = False
             self._commit()
 
     def close(self) -> None:
+        self._context.health.mend("stalled", owner=self._number)
+        self._context.health.mend("input_refused")
         self._resources.close()
 
     @property
@@ -116,10 +133,7 @@ class Shard:
         settings, metrics, reader = self._context.config.kafka, self._context.metrics, self.source.reader
         snapshot = []
         if self._cadence.wants_snapshot() or not self._journal.whole:
-            parts = self.source.to_state(), self.pipeline.to_state()
-            snapshot = self._store.records_for(
-                Snapshot(fixed_settings(self._context), reader.offsets, *parts)
-            )
+            snapshot = self._store.records_for(self._snapshot())
         state = (
             snapshot + self._journal.tombstones() if snapshot else self._journal.page(self._store.sequence)
         )
@@ -128,10 +142,10 @@ class Shard:
                 Outgoing(settings.output_topic, e.victim.encode(), msgspec.json.encode(e))
                 for e in self._events
             ),
-            *self.source.dead_letters.since(self._lettered),
+            *self.source.dead_letters.since(self._resumption.lettered),
             *(Outgoing(settings.state_topic, key, value, self._number) for key, value in state),
         ]
-        if not self._transactions.commit(records, reader.topic, self._offsets()):
+        if not self._transactions.commit(records, reader.topics, self._offsets()):
             return False
 
         self._saved, self._retrying = self._progress, False
@@ -148,16 +162,30 @@ class Shard:
         self.source.dead_letters.clear()
         return True
 
+    def _snapshot(self) -> Snapshot:
+        reader = self.source.reader
+        read = (*self._inputs.names, *reader.topics.names)
+        return Snapshot(
+            fixed_settings(self._context, self._inputs),
+            reader.offsets,
+            {partition: cursor.epoch for partition, cursor in reader.cursors.items()},
+            {topic: topic_id for topic, topic_id in self._topic_ids.items() if topic in read},
+            self.source.to_state(),
+            self.pipeline.to_state(),
+        )
+
     def _offsets(self) -> dict[int, Committed]:
         """They say how far the output has got, which may be past the state after a fallback."""
         published = max(self.pipeline.first_open, self.pipeline.mute_before)
         note = {"published_before": published, "silenced": self.pipeline.silenced}
-        return {
-            partition: Committed(
-                max(offset, self._lettered.get(partition, 0)), note if math.isfinite(published) else {}
+        offsets = {}
+        for partition, cursor in self.source.reader.cursors.items():
+            lettered = self._resumption.lettered.get(partition, cursor.done)
+            position = (
+                Position(lettered, topic_id=cursor.topic_id) if lettered > cursor.done else cursor.saved
             )
-            for partition, offset in self.source.reader.offsets.items()
-        }
+            offsets[partition] = Committed(position, note if math.isfinite(published) else {})
+        return offsets
 
     def _report(self, event: Event) -> None:
         metrics = self._context.metrics
@@ -168,71 +196,80 @@ class Shard:
         if event.event != "update":
             log.info("%s of incident %s on %s at %s", event.event, event.id, event.victim, event.time)
 
-    def _resume(self, consumer: Consumer, snapshot: Snapshot | None, cuts: list[Cut]) -> None:
-        context, reader = self._context, self.source.reader
-        self._inputs = require_topic(context.admin, context.config.kafka.input_topic)
-        partitions = self._inputs if self._direct else [self._number]
-        # Otherwise the first fetch waits a second for librdkafka to look the partitions' leaders up.
-        consumer.list_topics(reader.topic, timeout=CALL_TIMEOUT)
-        in_group = committed(consumer, reader.topic, partitions)
-        group_offsets = {partition: at.offset for partition, at in in_group.items()}
-        saved = snapshot.offsets if snapshot else group_offsets
-        if self._direct and not saved:
-            saved = context.fresh_start
-        self._start({partition: saved.get(partition) for partition in partitions})
-
-        self._notes = [at.note for at in in_group.values() if snapshot and "published_before" in at.note]
-        self._lettered = {p: at for p, at in group_offsets.items() if snapshot and at > saved.get(p, 0)}
-        self._to_retrace = deque(cuts if self._can_retrace(cuts, saved) else ())
-        if not self._to_retrace:
-            self._go_live()
-
-    def _can_retrace(self, cuts: list[Cut], saved: dict[int, int]) -> bool:
-        """Not if retention, a new topic or `--until-end` keeps some of the journal's records from us."""
-        reader = self.source.reader
-        last = {cut.partition: cut.end for cut in cuts}
-        if not last or not last.keys() <= reader.cursors.keys():
-            return False
-        ends = offsets_at(self._context.admin, reader.topic, list(last), end=True)
-        return all(
-            reader.cursors[partition].done == saved.get(partition)
-            and end <= min(ends[partition], reader.cursors[partition].goal)
-            for partition, end in last.items()
-        )
-
-    def _retrace(self, timeout: float) -> None:
+    def _retrace(self, timeout: float, survey: Survey | None) -> None:
         """All that this work gives is already published."""
+        topics, needed = self.source.reader.topics, self._to_retrace[0].partition
+        if survey and needed in survey.of(topics).offline:
+            raise KafkaException(f"{topics.label(needed)} went offline before its records were redone")
         for parcel in retrace(self.source, self._to_retrace, timeout):
+            self._unchecked.add(parcel.partition)
             self.pipeline.accept(parcel)
         if not self._to_retrace:
             self._go_live()
 
     def _go_live(self) -> None:
         self.pipeline.forget_silence()
-        self.pipeline.expect(self._inputs)
+        self.pipeline.expect(self._partitions)
         # After a fallback to an older snapshot, or without a whole journal, the stretch up to the group's
         # offsets is worked through again in silence: its events and dead letters are already out.
-        published = max((note["published_before"] for note in self._notes), default=-math.inf)
+        notes = self._resumption.notes
+        published = max((note["published_before"] for note in notes), default=-math.inf)
         if published > self.pipeline.first_open:
             self.pipeline.mute_before = published
-        elif any(note.get("silenced") for note in self._notes):
+        elif any(note.get("silenced") for note in notes):
             self.pipeline.end_by_silence()
 
-    def _start(self, saved: dict[int, int | None]) -> None:
-        context, reader = self._context, self.source.reader
-        starts = starting_offsets(context.admin, reader.topic, saved, context.metrics)
-        reader.add(starts, context.goals if self._direct else None)
-
-    def _read(self, timeout: float, ends: Ends | None) -> None:
-        reader, pipeline = self.source.reader, self.pipeline
-        if ends and (added := ends[self._context.config.kafka.input_topic].keys() - self._inputs):
-            log.info("%s has %d new partitions", self._context.config.kafka.input_topic, len(added))
-            self._inputs += added
-            pipeline.expect(added)
-            self._journal.whole = False
+    def _follow_partitions(self, survey: Survey) -> None:
+        """Make steps wait for the input's new partitions, and not for those that are gone."""
+        reader = self.source.reader
+        if added := set(survey.of(self._inputs).partitions) - self._partitions:
+            log.info("the input has new partitions: %s", ", ".join(map(self._inputs.label, sorted(added))))
             if self._direct:
-                self._start(dict.fromkeys(added))
-        for parcel in self.source.parcels(timeout, ends[reader.topic] if ends else None):
+                reader.add(self._from_beginning(added, survey), self._goals)
+            self._partitions |= added
+            self.pipeline.expect(added)
+            self._journal.whole = False
+        # The slab topic may still hold parcels of a partition that is gone.
+        if self._direct or reader.cursors[self._number].done >= self._resumption.backlog_end:
+            for partition in sorted(self._unchecked - self._partitions):
+                log.info("steps no longer wait for %s, which is gone", self._inputs.label(partition))
+                self.pipeline.accept(Parcel(partition, gone=True))
+                self._journal.whole = False
+            self._unchecked.clear()
+
+    def _from_beginning(self, partitions: set[int], survey: Survey) -> dict[int, Position]:
+        return {
+            number: Position(OFFSET_BEGINNING, topic_id=survey.ids[self._inputs.topic_of(number)])
+            for number in partitions
+        }
+
+    def _watch(self) -> None:
+        health, reader = self._context.health, self.source.reader
+        if isinstance(self.source, FlowSource):
+            self.source.intake.report_to(health)
+        fetched = [cursor.position for cursor in reader.cursors.values()]
+        has_input = self._has_input or (fetched == self._fetched and bool(reader.lag or self._to_retrace))
+        self._has_input, self._fetched = False, fetched
+        if not self._stall.is_stalled(self.pipeline.first_open, has_input=has_input):
+            health.mend("stalled", "steps close again", self._number)
+            return
+        slowest = self.pipeline.slowest
+        awaited = (
+            [] if self._to_retrace else [n for n in self._partitions if self.pipeline.progress(n) == slowest]
+        )
+        health.impair(
+            "stalled",
+            f"there is input, but no step closes: they wait for "
+            f"{self._inputs.label(min(awaited)) if awaited else 'Kafka'}. Check its records' times, that no "
+            "producer holds a transaction open there, and that any bucket workers are running",
+            self._number,
+        )
+
+    def _read(self, timeout: float, survey: Survey | None) -> None:
+        reader, pipeline = self.source.reader, self.pipeline
+        for parcel in self.source.parcels(timeout, survey):
+            self._unchecked.add(parcel.partition)
+            self._has_input |= bool(len(parcel.times))
             judged = pipeline.steps_judged
             self._events += pipeline.accept(parcel)
             self._cadence.worked(len(parcel.times), pipeline.steps_judged - judged)

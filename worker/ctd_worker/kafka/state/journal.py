@@ -12,7 +12,7 @@ from ctd_worker.stored import read_part
 
 _PREFIX = b"journal/"
 _MAX_CUTS = 10_000
-"""Of one page. They take about 350 kB."""
+"""Of one page. They take about 400 kB."""
 
 
 class Journal:

@@ -66,7 +66,7 @@ def read_snapshot(stored: object) -> Snapshot:
     else:
         source = StoredSource({partition: _dating(reached) for partition, reached in old.source}, {})
     pipeline = StoredPipeline(_steps(old.pipeline.steps), old.pipeline.detector)
-    return Snapshot(old.settings, dict(old.offsets), source, pipeline)
+    return Snapshot(old.settings, dict(old.offsets), {}, {}, source, pipeline)
 
 
 def read_slab_message(stored: object) -> SlabMessage:

@@ -31,8 +31,11 @@ class StoredSource(Part, tag=2, frozen=True):
 
 class Snapshot(Part, tag=2, frozen=True):
     settings: dict[str, str | int]
-    """Those that give the snapshot its meaning, by flag."""
+    """Those that give the snapshot its meaning, by flag. `--input-topic` lists the names of a TopicSet."""
     offsets: dict[int, int]
+    epochs: dict[int, int]
+    """The leader epoch of the last record before each offset."""
+    topic_ids: dict[str, str]
     source: StoredSource
     pipeline: StoredPipeline
 
@@ -53,6 +56,8 @@ class Cut(Part, tag=2, frozen=True, array_like=True):
     partition: int
     end: int
     """The offset after the block."""
+    epoch: int
+    """The leader epoch of the last record before `end`."""
     waited: float
     sealed_at: float
     quiet_until: float

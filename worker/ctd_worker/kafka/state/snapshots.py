@@ -95,6 +95,16 @@ class SnapshotStore:
         self._keys[self.sequence % 2] = {key for key, value in records if value is not None}
 
 
+def has_both_snapshots(topic: str, stored: Mapping[bytes, bytes]) -> bool:
+    """Whether these latest values are enough, so that nothing older in the partition matters."""
+    try:
+        for slot in _SLOTS:
+            _assemble(topic, slot, stored)
+    except ValueError:
+        return False
+    return True
+
+
 def _key(slot: int, index: int) -> bytes:
     return b"%d/%d" % (slot, index)
 
