@@ -89,6 +89,13 @@ def test_nothing_is_raised(story, rate):
     assert not traffic.events()
 
 
+def test_a_flash_crowd_is_known_though_no_step_samples_all_of_its_kinds():
+    traffic = Sampled(8192, step=1.0)
+    traffic.hoster(400)
+    traffic.visitors(SERVER, 200, 400, 100_000)
+    assert not traffic.events()
+
+
 @pytest.mark.parametrize("story", [new_server, game_round])
 def test_it_is_r_that_knows_a_new_hosts_mix(story):
     traffic = Sampled()

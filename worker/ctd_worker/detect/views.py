@@ -51,8 +51,8 @@ class What:
         rates = measure_rates(inflow, targets)
         past = self._usual.recall(rates, self.ticks)
         early = self.ticks.began_in_warmup(inflow.lasted + inflow.held, self._settings) & ~attacked
-        share, usual_mix = rates.share(inflow, early), partial(self._usual.mix_of, ticks=self.ticks)
-        surges = find_surges(targets, rates, past, share, floors, self.model.basis, usual_mix, self._settings)
+        share, basis, ticks = rates.share(inflow, early), self.model.basis, self.ticks
+        surges = find_surges(targets, rates, past, share, floors, basis, self._usual, ticks, self._settings)
         return WhatView(rates, past, surges, early)
 
     def usual_mix(self, targets: Keys) -> usual_rates.UsualMix | None:

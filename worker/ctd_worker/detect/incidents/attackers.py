@@ -25,5 +25,8 @@ def choose_attackers(inflow: Inflow, rows: Indices, regular: Mask, *, by_rate: b
     sent = sum_by(sources, packets, sources.max() + 1)
     ascending = np.sort(sent)
     lightest_that_matters = ascending[ascending.cumsum().searchsorted(MINOR * sent.sum())]
-    named: Indices = rows[sent[sources] >= SMALL**2 * lightest_that_matters]
+    # One stray sample is all that a client shows, so it is no evidence beside sources that show many.
+    stray = 2 * inflow.sampling[rows] / np.maximum(inflow.lasted[rows], 1)
+    least = np.clip(stray, SMALL**2 * lightest_that_matters, SMALL * lightest_that_matters)
+    named: Indices = rows[sent[sources] >= least]
     return named

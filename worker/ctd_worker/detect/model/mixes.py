@@ -23,23 +23,25 @@ def explain_gain(
     """Whether a target's gain in these kinds is a known mix, and whether the sessions in it are.
 
     It is known if a sum of R's `columns` and of the target's own usual mix fits it. The sum has no negative
-    terms: with them, a web server less a download would explain a flood of ACKs.
+    terms: with them, a web server less a download would explain a flood of ACKs. `gain` has two lines:
+    the packets a second to be fitted, and a smoothed rate whose samples are enough to show small shares.
     """
     rows = np.unique(np.concatenate([kinds, usual.kinds, columns.rows if columns else kinds]))
     mixes = np.zeros((len(rows), len(columns or ()) + 1))
     gained, traits = np.zeros(len(rows)), traits_of(rows)
     if columns:
         mixes[rows.searchsorted(columns.rows), columns.owners + 1] = columns.values
-    gained[rows.searchsorted(kinds)] = gain
+    gained[rows.searchsorted(kinds)] = gain[0]
     # A slow flood would soon be its victim's own mix.
     unsolicited = usual.rates[PPS] @ (traits_of(usual.kinds) & UNSOLICITED > 0)
     if unsolicited < (1 - DOMINANT) * usual.rates[PPS].sum():
         mixes[rows.searchsorted(usual.kinds), 0] = np.sqrt(usual.rates[PPS])
     whole, in_sessions = _fits(mixes, gained), traits & (SESSION | MAYBE_SESSION) > 0
-    shapes, sessions = split_kinds(rows)[3], gained * in_sessions
+    sessions = gained * in_sessions
     # R may know a host that gets only acknowledgements, but new clients would ask for something too.
-    bare = sessions @ ((shapes == BARE) | (shapes == BARE_UNFLAGGED))
-    if not is_prefix and bare > NEARLY_ALL * sessions.sum():
+    lasting = gain[1] * in_sessions[rows.searchsorted(kinds)]
+    bare = lasting @ np.isin(split_kinds(kinds)[3], (BARE, BARE_UNFLAGGED))
+    if not is_prefix and bare > NEARLY_ALL * lasting.sum():
         return whole, _fits(mixes[:, :1] * in_sessions[:, None], sessions)
     return whole, whole or _fits(mixes, sessions)
 

@@ -1,17 +1,17 @@
 """The targets whose rates stand out from their past, and whether R knows what they have gained."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ctd_worker.ctd import Basis
 from ctd_worker.detect.arrays import Floats, Mask, largest, ratio, spans, sum_by
+from ctd_worker.detect.measure.clock import Ticks
 from ctd_worker.detect.measure.rates import OPENED, PPS, VARIANCE, Rates
 from ctd_worker.detect.measure.targets import Targets
 from ctd_worker.detect.measure.traits import SESSION, UNSOLICITED, traits_of
 from ctd_worker.detect.model.mixes import explain_gain
-from ctd_worker.detect.model.usual_rates import RatesPast, UsualMix
+from ctd_worker.detect.model.usual_rates import RatesPast, UsualRates
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.detect.thresholds import (
     CONTINUES,
@@ -24,7 +24,7 @@ from ctd_worker.detect.thresholds import (
     SMALL,
     STANDARD_ERRORS,
 )
-from ctd_worker.steps.keys import Indices, Keys, distinct
+from ctd_worker.steps.keys import Indices, distinct
 from ctd_worker.steps.kinds import BARE, KIND_BITS, TCP, UDP, Kinds, make_kinds, split_kinds
 
 MOST_SURGES = 1024
@@ -64,7 +64,8 @@ def find_surges(
     early: Floats,
     floors: Floats,
     basis: Basis,
-    usual_mix: Callable[[Keys], UsualMix],
+    history: UsualRates,
+    ticks: Ticks,
     settings: DetectorSettings,
 ) -> Surges:
     """`early` is each cell's share that began in the warm-up. `floors` are the operator's, or NaN."""
@@ -89,17 +90,26 @@ def find_surges(
     usual = np.maximum(past.backlog * past.mean[:, cells], early[cells] * now)
     allowed, floors, known = margin * usual, floors[:, chosen], np.zeros((2, len(chosen)), bool)
     if len(chosen):
-        gain = np.maximum(now[PPS] + recent[PPS] - 2 * usual[PPS], 0)
+        gain = _gain(now[PPS], recent[PPS], usual[PPS])
         most = np.maximum(now[PPS], recent[PPS]) - usual[PPS]
         vouched = _with_sessions(owners, kinds, now, most, allowed, floors[PPS, owners])
         allowed, rest = allowed + vouched, gain * (1 - ratio(vouched[PPS], now[PPS]))
         columns = basis.columns
         for surge, target in enumerate(chosen):
             own = slice(*owners.searchsorted([surge, surge + 1]))
-            mix, is_prefix = usual_mix(targets.keys[target : target + 1]), targets.levels[target] > 0
+            key, is_prefix = targets.keys[target : target + 1], targets.levels[target] > 0
+            # A step has too few samples to show every kind of a mix.
+            paused, *paused_rates = history.paused(key, kinds[own], ticks)
+            all_kinds, mix = np.append(kinds[own], paused), history.mix_of(key, ticks)
             for each in (gain, rest) if vouched[PPS, own].any() else (gain,):
-                known[:, surge] |= explain_gain(columns, kinds[own], each[own], mix, is_prefix)
+                whole = np.hstack([each[:, own], _gain(0.0, *paused_rates)])
+                known[:, surge] |= explain_gain(columns, all_kinds, whole, mix, is_prefix)
     return Surges(chosen, floors, known[0], known[1], cells, owners, now, recent, allowed)
+
+
+def _gain(now: Floats | float, recent: Floats, usual: Floats) -> Floats:
+    """As `explain_gain` takes it."""
+    return np.maximum([now + recent - 2 * usual, recent - usual], 0)
 
 
 def _with_sessions(

@@ -71,7 +71,7 @@ class UsualRates:
         now = rates.values / ticks.backlog
         # One more sample is always believed, or a rate that is seldom sampled would be learned too low.
         one_sample = ratio(now[VARIANCE], now[PPS] ** 2) * _load(now)
-        most = LEARNED_GROWTH * _load(past.mean) + SMALL + one_sample
+        most = _most_learned(past.mean) + one_sample
         learned = now if ticks.warming else now * np.minimum(ratio(most, _load(now)), 1)
         weight = 1 - self._memory**ticks.count
         mean = past.mean + (learned - past.mean) * (~attacked * (1 - self._memory) / weight)
@@ -85,22 +85,33 @@ class UsualRates:
 
         Those steps are taken out because they may hold the beginning of an attack.
         """
-        first, keys = targets & ~np.uint64(KIND_MASK), self.table.keys
-        starts, ends = keys.searchsorted(first), keys.searchsorted(first | np.uint64(KIND_MASK), "right")
-        lines = self.table.read(keys[spans(starts, ends)])
+        owners, kinds, lines = self._cells_of(targets)
         mean, recent = self._faded(lines, ticks.count - 1)
         share = ratio((1 - self._memory) / (1 - self._recent_memory), 1 - self._memory ** (ticks.count - 1))
+        learned = recent[PPS] * np.minimum(ratio(_most_learned(mean), _load(recent)), 1)
         earlier = (
-            np.maximum(ratio(mean[PPS] - share * recent[PPS], mean[PPS]), 0) / (1 - share) if share < 1 else 0
+            np.maximum(ratio(mean[PPS] - share * learned, mean[PPS]), 0) / (1 - share) if share < 1 else 0
         )
-        kinds = (lines.keys & np.uint64(KIND_MASK)).view(np.int64)
-        return np.arange(len(targets)).repeat(ends - starts), kinds, mean * earlier
+        return owners, kinds, mean * earlier
+
+    def paused(self, target: Keys, sampled: Kinds, ticks: Ticks) -> tuple[Kinds, Floats, Floats]:
+        """One target's kinds that are not `sampled` in this step, with their recent and mean packet rates."""
+        _, kinds, lines = self._cells_of(target)
+        (mean, recent), absent = self._faded(lines, ticks.count - 1), ~np.isin(kinds, sampled)
+        return kinds[absent], self._recent_memory * recent[PPS, absent], mean[PPS, absent]
 
     def mix_of(self, targets: Keys, ticks: Ticks) -> UsualMix:
         """The sum of these targets' usual traffic."""
         _, kinds, rates = self.mixes(targets, ticks)
         found, places = distinct(kinds[rates[PPS] > 0].view(np.uint64))
         return UsualMix(found.view(np.int64), sum_by(places, rates[:, rates[PPS] > 0], len(found)))
+
+    def _cells_of(self, targets: Keys) -> tuple[Indices, Kinds, Lines]:
+        first, keys = targets & ~np.uint64(KIND_MASK), self.table.keys
+        starts, ends = keys.searchsorted(first), keys.searchsorted(first | np.uint64(KIND_MASK), "right")
+        lines = self.table.read(keys[spans(starts, ends)])
+        kinds = (lines.keys & np.uint64(KIND_MASK)).view(np.int64)
+        return np.arange(len(targets)).repeat(ends - starts), kinds, lines
 
     def _faded(self, lines: Lines, tick: int) -> tuple[Floats, Floats]:
         """The mean and recent rates as they stood at the end of `tick`."""
@@ -109,6 +120,11 @@ class UsualRates:
         recent = lines.values[5:] * fading
         recent[VARIANCE] *= fading
         return lines.values[:5] * ratio(self._memory**idle, 1 - self._memory**tick), recent
+
+
+def _most_learned(mean: Floats) -> Floats:
+    """The highest load that a step adds to this mean."""
+    return LEARNED_GROWTH * _load(mean) + SMALL
 
 
 def _load(rates: Floats) -> Floats:

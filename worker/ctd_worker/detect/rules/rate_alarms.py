@@ -58,6 +58,7 @@ def rate_alarms(
         patience = MOMENT_SECONDS if long_flows else PATIENCE_SECONDS * may_be_clients
         name = name_of(int(kinds[excess[unit].argmax()])) + ", and other kinds" * bool(at_fault.sum() > 1)
         measured, usual = float(now[unit, at_fault].sum()), float(allowed[unit, own[at_fault]].sum())
+        measured += float(excess[unit, ~at_fault].sum()) * limit
         told = Excess(name, UNITS[unit], round(measured, 1), round(usual + limit, 1))
         level = float(levels[unit, surge])
         yield Alarm(target, "packets", level, rows, parts, told, patience, may_be_clients, not past)
