@@ -85,9 +85,8 @@ def main():
                 worker.wait_until_ready()
                 getattr(cluster, fault)(broker)
                 at, gap = time.strftime("%T"), time_to_recover(worker)
-                threads = len(list(Path(f"/proc/{worker.pid}/task").iterdir()))
                 print(
-                    f"{at} {fault} broker {broker}: {gap:.0f} s to recover; {threads} threads",
+                    f"{at} {fault} broker {broker}: {gap:.0f} s to recover; {worker.threads} threads",
                     flush=True,
                 )
                 cluster.heal()

@@ -1,7 +1,15 @@
 """Workers that join a running one, on a real broker, and must not harm it."""
 
+from contextlib import closing
+from itertools import count
+
+from ctd_worker.config.kafka import KafkaSettings
+from ctd_worker.health import Health
+from ctd_worker.kafka.cluster.clients import Clients
+from ctd_worker.kafka.cluster.groups import GroupGuard
 from tests.support.metrics import http_get
 from tests.support.rig import NEVER_IDLE, seconds
+from tests.support.system import wait_for
 from tests.support.topics import create_topic
 
 
@@ -43,3 +51,18 @@ def test_a_second_deployment_in_the_group_is_refused_whatever_its_state_topic(ri
     # A dead member is no other deployment, though the group still lists it.
     active.kill()
     rig.watch("--state-topic", f"{rig.state}-2").wait_until_ready()
+
+
+def test_a_worker_that_was_there_first_waits_for_strangers_to_leave(rig):
+    clients, health = Clients(KafkaSettings(rig.cluster)), Health()
+    guard = GroupGuard(clients.connect(), rig.group, [rig.state], health, count(step=10).__next__)
+    assert guard.admits()
+    with closing(clients.consumer(rig.group)) as stranger:
+        joined = []
+        stranger.subscribe([rig.input], lambda *_: joined.append(True))
+        wait_for(lambda: stranger.poll(0.1) or joined, "the stranger to join")
+        guard.doubt()
+        assert not guard.admits()
+        assert f"with the topic {rig.input}; give each" in health.why_unready()
+    wait_for(guard.admits, "the stranger to leave")
+    assert health.why_unready() is None

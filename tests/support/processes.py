@@ -45,6 +45,10 @@ class Process:
     def running(self):
         return self._child.poll() is None
 
+    @property
+    def threads(self):
+        return len(list(Path(f"/proc/{self.pid}/task").iterdir()))
+
     def send(self, signal_number):
         self._child.send_signal(signal_number)
 

@@ -45,6 +45,11 @@ def placement(cluster, topic):
     return [partition for _, partition in sorted(found.partitions.items())]
 
 
+def coordinator_of(cluster, group):
+    admin = AdminClient(client_settings(cluster))
+    return admin.describe_consumer_groups([group], request_timeout=TIMEOUT)[group].result().coordinator.id
+
+
 def is_whole(cluster, brokers):
     """Whether all brokers are there, and every replica is in step."""
     found = AdminClient(client_settings(cluster)).list_topics(timeout=TIMEOUT)
@@ -128,6 +133,9 @@ def read_topic(cluster, topic):
                     messages.append(message)
                 elif message.error().code() == KafkaError._PARTITION_EOF:
                     unfinished.discard(message.partition())
+                elif message.error().code() == KafkaError.UNKNOWN_TOPIC_OR_PART:
+                    # The leader of a new topic may be the last broker to hear of it.
+                    return read_topic(cluster, topic)
                 else:
                     raise KafkaException(message.error())
     return sorted(messages, key=lambda message: (message.partition(), message.offset()))

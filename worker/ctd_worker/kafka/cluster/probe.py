@@ -71,11 +71,13 @@ class Probe:
             self._admin.poll(0)
             try:
                 layouts = self._layouts()
-            except KafkaException as error:
+                ends = self._ends(layouts)
+            # Whatever fails, this thread must live to say so, or its last survey would stand for ever.
+            except Exception as error:
                 if time.monotonic() - answered_at >= _OUTAGE_SECONDS:
                     self._report_outage(error)
             else:
-                self.latest = self._surveyor.survey(layouts, self._ends(layouts), time.monotonic())
+                self.latest = self._surveyor.survey(layouts, ends, time.monotonic())
                 self.up, answered_at = True, time.monotonic()
                 self._health.mend("no_broker", "Kafka answers again")
                 self._report_offline(sorted(self.latest.offline))
@@ -119,7 +121,7 @@ class Probe:
                         ends[place.topic, place.partition] = answer.result().offset
         return ends
 
-    def _report_outage(self, error: KafkaException) -> None:
+    def _report_outage(self, error: Exception) -> None:
         self.up = False
         self._surveyor.interrupt()
         remedy = "waiting for it. Check the brokers, the network and the login"

@@ -18,6 +18,8 @@ from ctd_worker.metrics import Metrics
 
 _TIMEOUT = 25.0
 _DEADLINE = 30.0
+_OFFSETS_DEADLINE = 15.0
+"""Sending offsets may hang for good if the group's coordinator dies. A cluster has a new one by then."""
 _PATIENCE = 5.0
 """Seconds of trying before the worker counts as impaired. A rebalance aborts the odd transaction."""
 _ANY_PARTITION = -1
@@ -112,7 +114,9 @@ class Transactions:
         except KafkaException as error:
             return self._abort(error)
         try:
-            producer.send_offsets_to_transaction(places, generation, _TIMEOUT)
+            within(
+                _OFFSETS_DEADLINE, lambda: producer.send_offsets_to_transaction(places, generation, _TIMEOUT)
+            )
             producer.commit_transaction(_TIMEOUT)
         except KafkaException as error:
             cause = cause_of(error)

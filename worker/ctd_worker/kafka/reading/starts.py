@@ -29,6 +29,8 @@ class Starts:
         self._topics = topics
         self._ids = survey.ids
         self._offline = survey.of(topics).offline
+        self.ends: dict[int, int] = {}
+        """The end offsets that `choose` found."""
 
     def choose(self, saved: Mapping[int, Position], metrics: Metrics) -> dict[int, Position]:
         """Each saved position if it still holds. Otherwise the nearest that skips nothing, and say so."""
@@ -41,6 +43,7 @@ class Starts:
 
         online = [number for number in starts if number not in self._offline]
         firsts, ends = (offsets_in(self._admin, topics, online, end=end) for end in (False, True))
+        self.ends = ends
         rewritten = self._rewritten({n: starts[n] for n in online if firsts[n] < starts[n].offset <= ends[n]})
         for number in online:
             at, first, end, label = starts[number], firsts[number], ends[number], topics.label(number)

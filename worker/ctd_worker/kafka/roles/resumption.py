@@ -36,8 +36,7 @@ def plan_resumption(
     settings, snapshot = context.config.kafka, restored.snapshot
     direct = settings.role == "all"
     topics = restored.inputs if direct else TopicSet((settings.slab_topic,))
-    extent = survey.of(topics)
-    partitions = extent.partitions if direct else [shard]
+    partitions = survey.of(topics).partitions if direct else [shard]
     # Otherwise the first fetch waits a second for librdkafka to look the partitions' leaders up.
     for topic in survey.ids.keys() & topics.names:
         consumer.list_topics(topic, timeout=CALL_TIMEOUT)
@@ -55,7 +54,7 @@ def plan_resumption(
     checks = Starts(context.admin, consumer, topics, survey)
     starts = checks.choose(saved, context.metrics)
     if not snapshot:
-        return Resumption(starts, None, [], [], {}, 0 if direct else extent.ends.get(shard, 0))
+        return Resumption(starts, None, [], [], {}, 0 if direct else checks.ends.get(shard, 0))
 
     unmoved = {
         number
@@ -70,7 +69,7 @@ def plan_resumption(
         number: at.position.offset
         for number, at in in_group.items()
         if at.position.is_of(starts[number].topic_id)
-        and starts[number].offset < at.position.offset <= extent.ends.get(number, at.position.offset)
+        and starts[number].offset < at.position.offset <= checks.ends.get(number, at.position.offset)
         and starts[number].offset >= saved[number].offset
     }
     return Resumption(
@@ -79,7 +78,7 @@ def plan_resumption(
         restored.cuts if can_retrace else [],
         [at.note for at in in_group.values() if "published_before" in at.note],
         lettered,
-        0 if direct else extent.ends.get(shard, 0),
+        0 if direct else checks.ends.get(shard, 0),
     )
 
 

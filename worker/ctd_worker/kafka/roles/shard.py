@@ -7,9 +7,10 @@ from contextlib import ExitStack
 from datetime import datetime
 
 import msgspec
-from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaException
+from confluent_kafka import Consumer, KafkaException
 
 from ctd_worker.detect.events import Event
+from ctd_worker.kafka.cluster.offsets import offsets_in
 from ctd_worker.kafka.cluster.positions import Committed, Position
 from ctd_worker.kafka.cluster.survey import Survey
 from ctd_worker.kafka.cluster.transactions import Outgoing
@@ -17,7 +18,7 @@ from ctd_worker.kafka.reading.sources import FlowSource, SlabSource, Source, ret
 from ctd_worker.kafka.roles.cadence import Cadence
 from ctd_worker.kafka.roles.context import Context
 from ctd_worker.kafka.roles.resumption import plan_resumption
-from ctd_worker.kafka.roles.stall import StallWatch
+from ctd_worker.kafka.roles.stall import StallReporter
 from ctd_worker.kafka.state.restore import fixed_settings, restore
 from ctd_worker.kafka.state.schema import Snapshot
 from ctd_worker.logs import log
@@ -47,9 +48,6 @@ class Shard:
         self._retrying = False
         self._closed_last_step = False
         self._topic_ids = survey.ids
-        self._stall = StallWatch(config.timing)
-        self._has_input = False
-        self._fetched: list[int] = []
         with ExitStack() as resources:
             self._transactions = context.transactions(f"{config.kafka.model_group}-model-{number}", member)
             resources.callback(self._transactions.close)
@@ -66,6 +64,7 @@ class Shard:
             consumer = context.clients.consumer(config.kafka.model_group)
             resources.callback(consumer.close)
             self._inputs = restored.inputs
+            self._stall = StallReporter(config.timing, self._inputs, context.health)
             self._goals = context.goals(self._inputs)
             self._resumption = plan_resumption(context, number, consumer, survey, restored)
             state = self._resumption.source
@@ -87,7 +86,7 @@ class Shard:
         """Read, detect, and commit if it is time. Returns True once the goals are reached and committed."""
         self._transactions.serve_callbacks()
         if survey:
-            self._watch()
+            self._report_health()
         if self._to_retrace:
             self._retrace(timeout, survey)
             return False
@@ -115,7 +114,7 @@ class Shard:
             self._commit()
 
     def close(self) -> None:
-        self._context.health.mend("stalled", owner=self._number)
+        self._stall.close()
         self._context.health.mend("input_refused")
         self._resources.close()
 
@@ -238,38 +237,22 @@ class Shard:
             self._unchecked.clear()
 
     def _from_beginning(self, partitions: set[int], survey: Survey) -> dict[int, Position]:
+        firsts = offsets_in(self._context.admin, self._inputs, sorted(partitions), end=False)
         return {
-            number: Position(OFFSET_BEGINNING, topic_id=survey.ids[self._inputs.topic_of(number)])
-            for number in partitions
+            number: Position(first, topic_id=survey.ids[self._inputs.topic_of(number)])
+            for number, first in firsts.items()
         }
 
-    def _watch(self) -> None:
-        health, reader = self._context.health, self.source.reader
+    def _report_health(self) -> None:
         if isinstance(self.source, FlowSource):
-            self.source.intake.report_to(health)
-        fetched = [cursor.position for cursor in reader.cursors.values()]
-        has_input = self._has_input or (fetched == self._fetched and bool(reader.lag or self._to_retrace))
-        self._has_input, self._fetched = False, fetched
-        if not self._stall.is_stalled(self.pipeline.first_open, has_input=has_input):
-            health.mend("stalled", "steps close again", self._number)
-            return
-        slowest = self.pipeline.slowest
-        awaited = (
-            [] if self._to_retrace else [n for n in self._partitions if self.pipeline.progress(n) == slowest]
-        )
-        health.impair(
-            "stalled",
-            f"there is input, but no step closes: they wait for "
-            f"{self._inputs.label(min(awaited)) if awaited else 'Kafka'}. Check its records' times, that no "
-            "producer holds a transaction open there, and that any bucket workers are running",
-            self._number,
-        )
+            self.source.intake.report_to(self._context.health)
+        self._stall.look(self.pipeline, self.source.reader, None if self._to_retrace else self._partitions)
 
     def _read(self, timeout: float, survey: Survey | None) -> None:
         reader, pipeline = self.source.reader, self.pipeline
         for parcel in self.source.parcels(timeout, survey):
             self._unchecked.add(parcel.partition)
-            self._has_input |= bool(len(parcel.times))
+            self._stall.has_input |= bool(len(parcel.times))
             judged = pipeline.steps_judged
             self._events += pipeline.accept(parcel)
             self._cadence.worked(len(parcel.times), pipeline.steps_judged - judged)

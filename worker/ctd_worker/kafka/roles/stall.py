@@ -2,8 +2,12 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
+from ctd_worker.health import Health
+from ctd_worker.kafka.cluster.topic_set import TopicSet
+from ctd_worker.kafka.reading.reader import Reader
+from ctd_worker.pipeline import Pipeline
 from ctd_worker.steps.timing import Timing
 
 _MARGIN_SECONDS = 60.0
@@ -29,3 +33,35 @@ class StallWatch:
         elif has_input:
             self._stood += min(gap, _LONGEST_GAP)
         return self._stood > self._limit
+
+
+class StallReporter:
+    """Keeps one shard's impairment `stalled`."""
+
+    def __init__(self, timing: Timing, inputs: TopicSet, health: Health) -> None:
+        self.has_input = False
+        """For the shard to set whenever it gets records."""
+        self._watch = StallWatch(timing)
+        self._inputs = inputs
+        self._health = health
+        self._fetched: list[int] = []
+
+    def look(self, pipeline: Pipeline, reader: Reader, partitions: Iterable[int] | None) -> None:
+        """`partitions` are those that steps wait for; None while the journal is being redone."""
+        fetched = [cursor.position for cursor in reader.cursors.values()]
+        is_stuck = fetched == self._fetched and (reader.lag > 0 or partitions is None)
+        has_input, self.has_input, self._fetched = self.has_input or is_stuck, False, fetched
+        if not self._watch.is_stalled(pipeline.first_open, has_input=has_input):
+            self._health.mend("stalled", "steps close again", self)
+            return
+        slowest = [number for number in partitions or () if pipeline.progress(number) == pipeline.slowest]
+        self._health.impair(
+            "stalled",
+            f"there is input, but no step closes: they wait for "
+            f"{self._inputs.label(min(slowest)) if slowest else 'Kafka'}. Check its records' times, that no "
+            "producer holds a transaction open there, and that any bucket workers are running",
+            self,
+        )
+
+    def close(self) -> None:
+        self._health.mend("stalled", owner=self)
