@@ -4,7 +4,7 @@ import pytest
 from confluent_kafka import KafkaException
 
 from ctd_worker.errors import UserError
-from ctd_worker.kafka.cluster.failures import MAX_HUNG_CALLS, require_few_hung_calls, within
+from ctd_worker.kafka.cluster.failures import MAX_HUNG_CALLS, free_old_clients, within
 
 
 def test_a_calls_result_or_error_comes_back():
@@ -29,14 +29,14 @@ def test_a_wait_can_be_ended_from_outside():
 
 def test_calls_that_hang_for_good_cannot_pile_up():
     never = threading.Event()
-    require_few_hung_calls()
+    free_old_clients()
     for _ in range(MAX_HUNG_CALLS):
         with pytest.raises(KafkaException):
             within(0, never.wait)
     with pytest.raises(UserError, match="only a restart frees them"):
-        require_few_hung_calls()
+        free_old_clients()
     never.set()
     for thread in threading.enumerate():
         if thread.name == "kafka-call":
             thread.join()
-    require_few_hung_calls()
+    free_old_clients()

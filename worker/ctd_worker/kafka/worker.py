@@ -1,6 +1,5 @@
 """The worker's life: start, the loop, recovery from failures, and a clean end."""
 
-import gc
 import threading
 import time
 from contextlib import ExitStack, closing
@@ -17,8 +16,8 @@ from ctd_worker.kafka.cluster.clients import CALL_TIMEOUT, Clients
 from ctd_worker.kafka.cluster.failures import (
     InputMovedError,
     describe,
+    free_old_clients,
     raise_if_lasting,
-    require_few_hung_calls,
 )
 from ctd_worker.kafka.cluster.groups import GroupGuard
 from ctd_worker.kafka.cluster.offsets import offsets_in
@@ -118,9 +117,7 @@ def _persevere(context: Context, stop: threading.Event) -> None:
             raise_if_lasting(error)
             context.guard.doubt()
             log.warning("starting again from the last commit, after: %s", describe(error))
-        # A role and its clients refer to each other, and their threads last until they are freed.
-        gc.collect()
-        require_few_hung_calls()
+        free_old_clients()
         stop.wait(_RETRY_SECONDS)
 
 

@@ -1,5 +1,6 @@
 """Which Kafka failures a worker recovers from, and which need the operator."""
 
+import gc
 import threading
 import time
 from collections.abc import Callable
@@ -28,6 +29,10 @@ _REMEDIES = {
 _CALL_THREAD = "kafka-call"
 _LOOK_SECONDS = 0.25
 MAX_HUNG_CALLS = 8
+
+
+class NoAnswerError(KafkaException):
+    """A call was given up, and its outcome is unknown."""
 
 
 class InputMovedError(KafkaException):
@@ -64,7 +69,7 @@ def heed(error: KafkaError, throttle: Throttle) -> None:
 def within(
     seconds: float, call: Callable[[], _Result], meanwhile: Callable[[], None] = lambda: None
 ) -> _Result:
-    """Make a call, or give up on it with a KafkaException. It may then still finish, unobserved.
+    """Make a call, or give up on it with NoAnswerError. It may then still finish, unobserved.
 
     librdkafka can overrun its own timeouts without end: `send_offsets_to_transaction` does, now and then,
     when the broker restarts under it. `meanwhile` is called often during a wait, and may raise to end it.
@@ -82,12 +87,14 @@ def within(
     while not wait([outcome], min(seconds, _LOOK_SECONDS)).done:
         meanwhile()
         if time.monotonic() >= deadline:
-            raise KafkaException(f"Kafka gave no answer in {seconds:g}s")
+            raise NoAnswerError(f"Kafka gave no answer in {seconds:g}s")
     return outcome.result()
 
 
-def require_few_hung_calls() -> None:
-    """A call that never returns keeps its client's threads and sockets. Only an exit frees them."""
+def free_old_clients() -> None:
+    """Raises UserError once many hang in a call that never returns, since only an exit frees those."""
+    # Clients and their callbacks' owners refer to each other, and their threads last until they are freed.
+    gc.collect()
     if (hung := sum(thread.name == _CALL_THREAD for thread in threading.enumerate())) >= MAX_HUNG_CALLS:
         raise UserError(
             f"{hung} Kafka clients hang in commits whose broker failed, and only a restart frees them; "

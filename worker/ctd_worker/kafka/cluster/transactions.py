@@ -18,7 +18,7 @@ from ctd_worker.metrics import Metrics
 
 _TIMEOUT = 25.0
 _DEADLINE = 30.0
-_OFFSETS_DEADLINE = 15.0
+_OFFSETS_DEADLINE = 12.0
 """Sending offsets may hang for good if the group's coordinator dies. A cluster has a new one by then."""
 _PATIENCE = 5.0
 """Seconds of trying before the worker counts as impaired. A rebalance aborts the odd transaction."""

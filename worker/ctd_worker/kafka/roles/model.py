@@ -6,7 +6,7 @@ from contextlib import closing
 
 from confluent_kafka import OFFSET_END, Consumer, TopicPartition
 
-from ctd_worker.kafka.cluster.failures import heed
+from ctd_worker.kafka.cluster.failures import NoAnswerError, free_old_clients, heed
 from ctd_worker.kafka.cluster.survey import Survey
 from ctd_worker.kafka.roles.context import POLL_SECONDS, Context
 from ctd_worker.kafka.roles.shard import Shard
@@ -44,7 +44,11 @@ class ModelRole:
             elif self._open_a_shard(survey):
                 return False
         timeout = POLL_SECONDS / max(len(self._shards), 1)
-        finished = [shard.turn(timeout, survey, can_commit=can_commit) for shard in self._shards.values()]
+        try:
+            finished = [shard.turn(timeout, survey, can_commit=can_commit) for shard in self._shards.values()]
+        except NoAnswerError as error:
+            self._start_again(error)
+            return False
         if survey:
             self._show()
         return bool(finished) and all(finished) and self._held == self._shards.keys()
@@ -75,6 +79,15 @@ class ModelRole:
         origin = "restored from its snapshot" if shard.is_restored else "with a new model"
         log.info("active for shard %d, %s", number, origin)
         return True
+
+    def _start_again(self, error: NoAnswerError) -> None:
+        """The shards are restored with new clients. Leaving the group too would cost seconds more."""
+        self._context.health.impair("starting", "starting again from the last commit", quietly=True)
+        log.warning("starting again from the last commit, after: %s", error)
+        while self._shards:
+            self._shards.popitem()[1].close()
+        self._show()
+        free_old_clients()
 
     def _stand_by(self) -> None:
         context = self._context
