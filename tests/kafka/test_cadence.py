@@ -35,5 +35,28 @@ def test_an_explicit_interval_takes_a_snapshot_with_every_commit():
     assert commits == snapshots == list(range(0, 3600, 60))
 
 
+def test_work_that_is_only_in_the_journal_gets_its_snapshot_though_the_input_has_stopped():
+    now = 0
+    cadence = Cadence(None, lambda: now)
+    cadence.committed(now, snapshot=True)
+    now = 239
+    assert not cadence.commit_is_due(events=False, unsaved=False, journalled=True)
+    now = 240
+    assert cadence.commit_is_due(events=False, unsaved=False, journalled=True)
+
+
+@pytest.mark.parametrize(("messages", "partitions"), [(1_000_000, 1), (0, 400)])
+def test_messages_without_flows_and_resting_partitions_count_as_work(messages, partitions):
+    now = 0
+    cadence = Cadence(None, lambda: now)
+    cadence.committed(now, snapshot=True)
+    now = 10
+    assert not cadence.wants_snapshot()
+    cadence.passed_over(messages)
+    for _ in range(2 * now * partitions):
+        cadence.worked(0, 0, partitions)
+    assert cadence.wants_snapshot()
+
+
 def test_nothing_is_committed_while_nothing_happens():
     assert not Cadence(None).commit_is_due(events=False, unsaved=False)

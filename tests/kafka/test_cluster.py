@@ -66,6 +66,7 @@ def test_detection_goes_on_without_an_offline_partition_and_says_so(three_broker
     second.wait_until_impaired("commits_failing", "events are held back")
 
     three_brokers.heal()
+    second.wait_for_log(f"{rig.input}[1] is back")
     second.wait_until_ready()
     second.wait_for(lambda: read_topic(rig.cluster, rig.dead_letters), "the commit")
     rig.feed(seconds(300, 330), partition=1)

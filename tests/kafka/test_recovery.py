@@ -8,7 +8,15 @@ from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, C
 from ctd_worker.kafka.state.snapshots import SnapshotStore
 from tests.support.chaos import torment
 from tests.support.metrics import http_get, scrape
-from tests.support.rig import NEVER_IDLE, QUICK_TAKEOVER, Rig, expected_events, traffic, until_first_start
+from tests.support.rig import (
+    NEVER_IDLE,
+    QUICK_TAKEOVER,
+    Rig,
+    expected_events,
+    seconds,
+    traffic,
+    until_first_start,
+)
 from tests.support.system import free_port
 from tests.support.topics import create_topic, produce, read_topic
 
@@ -154,6 +162,27 @@ def test_a_conflicting_setting_stops_the_worker_and_a_threshold_keeps_the_model(
     story = [event["event"] for event in rig.events() if event["victim"] == started["victim"]]
     assert (story.count("start"), story[-1]) == (1, "end")
     assert "with a new model" in rig.run_to_end("--step", "10s", "--state-topic", f"{rig.state}-2").log
+
+
+def test_a_crash_loses_no_event_to_a_shorter_lateness_or_an_emptied_partition(rig):
+    rig.feed(seconds(-30, -20), partition=2)
+    rig.run_to_end()
+    admin, until = AdminClient({"bootstrap.servers": rig.cluster}), TopicPartition(rig.input, 2, 10)
+    next(iter(admin.delete_records([until]).values())).result(30)
+
+    cut = until_first_start()
+    worker = rig.watch("--lateness", "70s", *NEVER_IDLE, journal=True)
+    worker.wait_for(lambda: worker.value("ctd_snapshot_bytes"), "the first snapshot")
+    rig.feed(traffic()[:cut], partition=0)
+    worker.wait_for(lambda: rig.lag() == 0, "a page of the journal")
+    worker.kill()
+    assert not rig.events()
+
+    # The journal's idle time lets the redo itself close the attack's steps.
+    successor = rig.watch("--idle-timeout", "1s")
+    [start, *_] = successor.wait_for(rig.events, "the first event")
+    assert (start["event"], start["victim"]) == ("start", expected_events()[0]["victim"])
+    assert "warning" not in successor.log
 
 
 def test_offsets_that_retention_removed_are_reported_and_counted(rig):

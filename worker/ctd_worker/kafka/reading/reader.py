@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from confluent_kafka import Consumer, KafkaError, Message
 
-from ctd_worker.kafka.cluster.failures import heed
+from ctd_worker.kafka.cluster.failures import InputMovedError, heed
 from ctd_worker.kafka.cluster.positions import NO_EPOCH, Position
 from ctd_worker.kafka.cluster.topic_set import TopicSet
 from ctd_worker.logs import Throttle
@@ -57,6 +57,8 @@ class Cursor:
     at_end_for: float = 0.0
     finished: bool = False
     paused: bool = False
+    unchecked: bool = False
+    """It was offline when it was added, so nobody has checked that `done` still means the same record."""
 
     @property
     def saved(self) -> Position:
@@ -80,14 +82,25 @@ class Reader:
         self._clock = clock
         self._throttle = Throttle()
 
-    def add(self, starts: Mapping[int, Position], goals: Mapping[int, int] | None = None) -> None:
-        """Start reading these partitions, each from its offset and, if there are goals, up to its goal."""
+    def add(
+        self,
+        starts: Mapping[int, Position],
+        goals: Mapping[int, int] | None = None,
+        offline: Iterable[int] = (),
+    ) -> None:
+        """Start reading these partitions, each from its offset and, if there are goals, up to its goal.
+
+        One that is `offline` is never read. When it is back, `sight` raises InputMovedError.
+        """
         for partition, at in starts.items():
             goal = _NO_GOAL if goals is None else goals.get(partition, 0)
             self.cursors[partition] = Cursor(at.offset, at.offset, self._clock(), goal, at.epoch, at.topic_id)
         self._consumer.incremental_assign(
             [self.topics.place(number, at.offset) for number, at in starts.items()]
         )
+        for partition in starts.keys() & offline:
+            self.cursors[partition].unchecked = True
+            self._set_paused(partition, paused=True)
 
     def remove(self, partitions: Iterable[int]) -> None:
         for partition in set(partitions) & self.cursors.keys():
@@ -143,6 +156,10 @@ class Reader:
             growing, cursor.growing = cursor.growing, False
             if partition not in ends and partition not in offline:
                 continue
+            if cursor.unchecked and partition in ends:
+                raise InputMovedError(
+                    f"{self.topics.label(partition)} is back, and its position must be checked"
+                )
             cursor.lag = max(0, ends[partition] - cursor.position) if partition in ends else 0
             at_end = cursor.finished or not cursor.lag
             cursor.waited += waited if at_end else 0.0
@@ -167,7 +184,7 @@ class Reader:
     def pause_only(self, partitions: Container[int]) -> None:
         """Pause these partitions, and resume the others."""
         for partition, cursor in self.cursors.items():
-            self._set_paused(partition, paused=cursor.finished or partition in partitions)
+            self._set_paused(partition, paused=cursor.finished or cursor.unchecked or partition in partitions)
 
     @property
     def finished(self) -> bool:
@@ -183,7 +200,7 @@ class Reader:
 
     def _extend(self, partition: int, messages: list[Message]) -> None:
         cursor = self.cursors.get(partition)
-        if cursor is None or cursor.finished:
+        if cursor is None or cursor.finished or cursor.unchecked:
             return
         # A resumed partition is fetched again from where librdkafka thinks that we were.
         first = bisect_left(messages, cursor.position, key=offset_of)
@@ -220,7 +237,7 @@ class Reader:
         if error.code() == KafkaError._PARTITION_EOF:
             # Transaction markers take offsets and are never delivered; this is how we get past them.
             cursor = self.cursors.get(self.topics.number(notice.topic() or "", notice.partition() or 0))
-            if cursor and not cursor.finished:
+            if cursor and not (cursor.finished or cursor.unchecked):
                 cursor.position = max(cursor.position, min(offset_of(notice), cursor.goal))
                 cursor.drained = offset_of(notice) >= cursor.position
         else:

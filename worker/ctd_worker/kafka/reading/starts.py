@@ -43,7 +43,7 @@ class Starts:
 
         online = [number for number in starts if number not in self._offline]
         firsts, ends = (offsets_in(self._admin, topics, online, end=end) for end in (False, True))
-        self.ends = ends
+        self.ends |= ends
         rewritten = self._rewritten({n: starts[n] for n in online if firsts[n] < starts[n].offset <= ends[n]})
         for number in online:
             at, first, end, label = starts[number], firsts[number], ends[number], topics.label(number)
@@ -75,14 +75,6 @@ class Starts:
                     starts[number].offset,
                 )
         return {number: replace(at, topic_id=self._id_of(number)) for number, at in starts.items()}
-
-    def still_hold(self, positions: Mapping[int, Position]) -> bool:
-        """Whether the partitions are online, and have lost no record from just before these positions."""
-        if positions.keys() & self._offline:
-            return False
-        ends = offsets_in(self._admin, self._topics, list(positions), end=True)
-        within = all(at.offset <= ends[number] for number, at in positions.items())
-        return within and not self._rewritten(positions)
 
     def _id_of(self, number: int) -> str:
         return self._ids.get(self._topics.topic_of(number), "")

@@ -163,20 +163,18 @@ class BucketRole:
 
     def _on_assign(self, member: Consumer, partitions: list[TopicPartition]) -> None:
         context, inputs = self._context, self._inputs
-        numbers, starts = sorted(inputs.numbers(partitions)), {}
+        numbers, starts, survey = sorted(inputs.numbers(partitions)), {}, context.probe.latest
         if numbers:
             # This waits until a dead owner's open transaction has been settled.
             found = committed(member, inputs, numbers, timeout=60)
             saved = {n: found[n].position if n in found else context.fresh_start(inputs, n) for n in numbers}
             with closing(context.clients.consumer(context.config.kafka.group)) as consumer:
-                starts = Starts(context.admin, consumer, inputs, context.probe.latest).choose(
-                    saved, context.metrics
-                )
+                starts = Starts(context.admin, consumer, inputs, survey).choose(saved, context.metrics)
             for number, at in found.items():
                 self._source.intake.dating[number] = read_dating(at.note)
                 self._marks[number] = at.note.get("mark", -math.inf)
             log.info("reading partitions %s", ", ".join(map(inputs.label, numbers)))
-        self._reader.add(starts, self._goals)
+        self._reader.add(starts, self._goals, survey.of(inputs).offline)
         self._joined = True
 
     def _on_lost(self, member: Consumer, partitions: list[TopicPartition]) -> None:

@@ -8,6 +8,7 @@ _OFFSETS_SECONDS = 10.0
 _SNAPSHOT_SECONDS = 240.0
 # A successor redoes all that followed the snapshot. Roughly, the seconds that each thing takes it:
 _PER_RECORD, _PER_PARCEL, _PER_STEP = 8e-6, 8e-4, 0.01
+_PER_PARTITION = 1.2e-6  # for every parcel, even an empty one
 _MAX_REDO_SECONDS = 2.5
 # Events wait for this many times the last commit's duration, so that a backlog full of attacks does not
 # spend its time on commits.
@@ -25,17 +26,25 @@ class Cadence:
         self._rest = 0.0
         self._redo_seconds = 0.0
 
-    def worked(self, records: int, steps: int) -> None:
-        """A parcel of so many records has closed so many steps."""
+    def worked(self, records: int, steps: int, partitions: int = 1) -> None:
+        """A parcel of so many records has closed so many steps, in an input of so many partitions."""
         self._redo_seconds += records * _PER_RECORD + bool(records) * _PER_PARCEL + steps * _PER_STEP
+        self._redo_seconds += partitions * _PER_PARTITION
 
-    def commit_is_due(self, *, events: bool, unsaved: bool) -> bool:
+    def passed_over(self, messages: int) -> None:
+        """Messages that gave no record must be decoded again too."""
+        self._redo_seconds += messages * _PER_RECORD
+
+    def commit_is_due(self, *, events: bool, unsaved: bool, journalled: bool = False) -> bool:
+        """`journalled`: some work is in no snapshot, and could not be redone once its input has expired."""
         rested = self._clock() - self._committed_at
         if events and rested >= self._rest:
             return True
         if self._interval is not None:
             return unsaved and rested >= self._interval
-        return unsaved and (rested >= _OFFSETS_SECONDS or self._snapshot_is_due())
+        return (unsaved and rested >= _OFFSETS_SECONDS) or (
+            (unsaved or journalled) and self._snapshot_is_due()
+        )
 
     def wants_snapshot(self) -> bool:
         return self._interval is not None or self._snapshot_is_due()

@@ -47,6 +47,7 @@ class Context:
         return {topics.number(*place): end.offset for place, end in self.ends_at_start.items()}
 
     def lost_the_group(self) -> None:
+        self.guard.doubt()
         self.health.impair(
             "starting",
             f"the group {self.config.kafka.model_group} has dropped this worker; joining it again. If this "

@@ -49,6 +49,7 @@ class ModelRole:
         except NoAnswerError as error:
             self._start_again(error)
             return False
+        self._note_if_started()
         if survey:
             self._show()
         return bool(finished) and all(finished) and self._held == self._shards.keys()
@@ -65,7 +66,6 @@ class ModelRole:
     def _open_a_shard(self, survey: Survey) -> bool:
         context, unopened = self._context, self._held - self._shards.keys()
         if not unopened:
-            context.health.mend("starting")
             return False
         self._standby = None
         context.health.impair("starting", "restoring the model", quietly=True)
@@ -74,11 +74,15 @@ class ModelRole:
         number = min(unopened)
         shard = self._shards[number] = Shard(context, number, self._member, survey)
         self._show()
-        if len(unopened) == 1:
-            context.health.mend("starting")
+        self._note_if_started()
         origin = "restored from its snapshot" if shard.is_restored else "with a new model"
         log.info("active for shard %d, %s", number, origin)
         return True
+
+    def _note_if_started(self) -> None:
+        live = {number for number, shard in self._shards.items() if shard.is_live}
+        if self._joined and live and live == self._held:
+            self._context.health.mend("starting")
 
     def _start_again(self, error: NoAnswerError) -> None:
         """The shards are restored with new clients. Leaving the group too would cost seconds more."""

@@ -1,7 +1,6 @@
 """Fits what a shard stored to what its topics hold now."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from confluent_kafka import Consumer
 
@@ -13,6 +12,7 @@ from ctd_worker.kafka.reading.starts import BEGINNING, Starts
 from ctd_worker.kafka.roles.context import Context
 from ctd_worker.kafka.state.restore import Restored
 from ctd_worker.kafka.state.schema import Cut, Snapshot, StoredSource
+from ctd_worker.logs import log
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,8 +21,10 @@ class Resumption:
     source: StoredSource | None
     cuts: list[Cut]
     """The journal, or nothing if some of its records can no longer be read."""
-    notes: list[dict[str, Any]]
-    """Those on the group's offsets that say how far events have been published."""
+    published_before: float | None
+    """The step before which events have been published, if the group's offsets say."""
+    silenced: bool
+    """Whether a silence had ended the incidents by then."""
     lettered: dict[int, int]
     """Offsets, past the starts, before which the dead letters have been published."""
     backlog_end: int
@@ -54,32 +56,53 @@ def plan_resumption(
     checks = Starts(context.admin, consumer, topics, survey)
     starts = checks.choose(saved, context.metrics)
     if not snapshot:
-        return Resumption(starts, None, [], [], {}, 0 if direct else checks.ends.get(shard, 0))
+        return Resumption(starts, None, [], None, False, {}, 0 if direct else checks.ends.get(shard, 0))
 
-    unmoved = {
-        number
-        for number, at in starts.items()
-        if at.offset == saved[number].offset and saved[number].is_of(at.topic_id)
-    }
-    last = {cut.partition: Position(cut.end, cut.epoch) for cut in restored.cuts}
-    goals = context.goals(topics) if direct else None
-    within_goals = goals is None or all(at.offset <= goals.get(number, 0) for number, at in last.items())
-    can_retrace = last.keys() <= unmoved and within_goals and checks.still_hold(last)
-    lettered = {
-        number: at.position.offset
-        for number, at in in_group.items()
-        if at.position.is_of(starts[number].topic_id)
-        and starts[number].offset < at.position.offset <= checks.ends.get(number, at.position.offset)
-        and starts[number].offset >= saved[number].offset
-    }
+    cuts, survived = _usable_journal(context, restored.cuts, checks, topics, survey, saved, starts)
+    notes = [at.note for at in in_group.values() if "published_before" in at.note]
+    lettered = {}
+    for number, at in in_group.items():
+        start, offset = starts[number], min(at.position.offset, survived.get(number, at.position.offset))
+        if at.position.is_of(start.topic_id) and saved[number].offset <= start.offset < offset:
+            lettered[number] = min(offset, checks.ends.get(number, offset))
     return Resumption(
         starts,
         _surviving_source(snapshot, restored.inputs, survey),
-        restored.cuts if can_retrace else [],
-        [at.note for at in in_group.values() if "published_before" in at.note],
+        cuts,
+        max((note["published_before"] for note in notes), default=None),
+        any(note.get("silenced") for note in notes),
         lettered,
         0 if direct else checks.ends.get(shard, 0),
     )
+
+
+def _usable_journal(
+    context: Context,
+    cuts: list[Cut],
+    checks: Starts,
+    topics: TopicSet,
+    survey: Survey,
+    saved: dict[int, Position],
+    starts: dict[int, Position],
+) -> tuple[list[Cut], dict[int, int]]:
+    """The cuts, if all their records can be read again; and the offsets up to which those are still there."""
+    unmoved = {n for n, at in starts.items() if at.offset == saved[n].offset and saved[n].is_of(at.topic_id)}
+    last = {cut.partition: cut for cut in cuts}
+    # A partition that only rested since the snapshot has nothing to read again.
+    needed = {n: cut for n, cut in last.items() if not (n in unmoved and cut.end == starts[n].offset)}
+    readable = needed.keys() & (unmoved - survey.of(topics).offline)
+    ends = {n: Position(needed[n].end, needed[n].epoch, starts[n].topic_id) for n in readable}
+    survived = {n: at.offset for n, at in checks.choose(ends, context.metrics).items()}
+    if lacking := [n for n, cut in needed.items() if survived.get(n) != cut.end]:
+        log.warning(
+            "records of %s are gone or offline, so the work since the snapshot cannot be redone exactly; an "
+            "event from those minutes may be missing or repeated",
+            topics.label(min(lacking)),
+        )
+        return [], survived
+    goals = context.goals(topics) if context.config.kafka.role == "all" else None
+    within_goals = goals is None or all(cut.end <= goals.get(n, 0) for n, cut in needed.items())
+    return cuts if within_goals else [], survived
 
 
 def _positions(snapshot: Snapshot, topics: TopicSet, partitions: list[int]) -> dict[int, Position]:

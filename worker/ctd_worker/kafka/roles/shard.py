@@ -73,9 +73,11 @@ class Shard:
                 if self._direct
                 else SlabSource(consumer, config, context.shards, metrics, state, self._journal.note)
             )
-            self.source.reader.add(self._resumption.starts, self._goals if self._direct else None)
+            reader = self.source.reader
+            offline = survey.of(reader.topics).offline
+            reader.add(self._resumption.starts, self._goals if self._direct else None, offline)
             self._partitions = set(survey.of(self._inputs).partitions)
-            self._unchecked = set(snapshot.pipeline.steps.clocks if snapshot else ())
+            self._heard_from = set(snapshot.pipeline.steps.clocks if snapshot else ())
             """Partitions that steps may be waiting for, and that may no longer exist."""
             self._to_retrace = deque(self._resumption.cuts)
             if not self._to_retrace:
@@ -86,7 +88,7 @@ class Shard:
         """Read, detect, and commit if it is time. Returns True once the goals are reached and committed."""
         self._transactions.serve_callbacks()
         if survey:
-            self._report_health()
+            self._report_health(survey)
         if self._to_retrace:
             self._retrace(timeout, survey)
             return False
@@ -119,12 +121,18 @@ class Shard:
         self._resources.close()
 
     @property
+    def is_live(self) -> bool:
+        """Whether the journal has been redone."""
+        return not self._to_retrace
+
+    @property
     def _progress(self) -> object:
         return self.source.reader.offsets, self.pipeline.first_open
 
     def _commit_is_due(self) -> bool:
         unsaved = self._saved != self._progress
-        due = self._cadence.commit_is_due(events=bool(self._events), unsaved=unsaved)
+        journalled = self._in_snapshot != self._progress
+        due = self._cadence.commit_is_due(events=bool(self._events), unsaved=unsaved, journalled=journalled)
         return due or self.source.dead_letters.full
 
     def _commit(self) -> bool:
@@ -196,13 +204,25 @@ class Shard:
             log.info("%s of incident %s on %s at %s", event.event, event.id, event.victim, event.time)
 
     def _retrace(self, timeout: float, survey: Survey | None) -> None:
-        """All that this work gives is already published."""
-        topics, needed = self.source.reader.topics, self._to_retrace[0].partition
-        if survey and needed in survey.of(topics).offline:
-            raise KafkaException(f"{topics.label(needed)} went offline before its records were redone")
+        """All that this work gives is already published, unless new settings close further steps."""
+        reader, pipeline, due = self.source.reader, self.pipeline, self._to_retrace[0]
+        is_awaited = reader.cursors[due.partition].position < due.end
+        if survey and is_awaited and due.partition in survey.of(reader.topics).offline:
+            raise KafkaException(f"{reader.topics.label(due.partition)} went offline before it was redone")
+        published = self._resumption.published_before
         for parcel in retrace(self.source, self._to_retrace, timeout):
-            self._unchecked.add(parcel.partition)
-            self.pipeline.accept(parcel)
+            self._heard_from.add(parcel.partition)
+            pipeline.mute_before, first_open = (
+                math.inf if published is None else published,
+                pipeline.first_open,
+            )
+            events = pipeline.accept(parcel)
+            if pipeline.first_open < first_open:
+                # Event time started anew, and `published` counts steps as they were numbered after that.
+                self._events.clear()
+            elif not pipeline.silenced:
+                self._events += events
+        pipeline.mute_before = -math.inf
         if not self._to_retrace:
             self._go_live()
 
@@ -211,11 +231,10 @@ class Shard:
         self.pipeline.expect(self._partitions)
         # After a fallback to an older snapshot, or without a whole journal, the stretch up to the group's
         # offsets is worked through again in silence: its events and dead letters are already out.
-        notes = self._resumption.notes
-        published = max((note["published_before"] for note in notes), default=-math.inf)
-        if published > self.pipeline.first_open:
+        published = self._resumption.published_before
+        if published is not None and published > self.pipeline.first_open:
             self.pipeline.mute_before = published
-        elif any(note.get("silenced") for note in notes):
+        elif self._resumption.silenced:
             self.pipeline.end_by_silence()
 
     def _follow_partitions(self, survey: Survey) -> None:
@@ -230,11 +249,11 @@ class Shard:
             self._journal.whole = False
         # The slab topic may still hold parcels of a partition that is gone.
         if self._direct or reader.cursors[self._number].done >= self._resumption.backlog_end:
-            for partition in sorted(self._unchecked - self._partitions):
+            for partition in sorted(self._heard_from - self._partitions):
                 log.info("steps no longer wait for %s, which is gone", self._inputs.label(partition))
                 self.pipeline.accept(Parcel(partition, gone=True))
                 self._journal.whole = False
-            self._unchecked.clear()
+            self._heard_from.clear()
 
     def _from_beginning(self, partitions: set[int], survey: Survey) -> dict[int, Position]:
         firsts = offsets_in(self._context.admin, self._inputs, sorted(partitions), end=False)
@@ -243,22 +262,27 @@ class Shard:
             for number, first in firsts.items()
         }
 
-    def _report_health(self) -> None:
+    def _report_health(self, survey: Survey) -> None:
         if isinstance(self.source, FlowSource):
             self.source.intake.report_to(self._context.health)
+        else:
+            self._stall.note_ends(survey.of(self._inputs).ends)
         self._stall.look(self.pipeline, self.source.reader, None if self._to_retrace else self._partitions)
 
     def _read(self, timeout: float, survey: Survey | None) -> None:
         reader, pipeline = self.source.reader, self.pipeline
+        done_before, records = sum(reader.offsets.values()), 0
         for parcel in self.source.parcels(timeout, survey):
-            self._unchecked.add(parcel.partition)
+            records += len(parcel.times)
+            self._heard_from.add(parcel.partition)
             self._stall.has_input |= bool(len(parcel.times))
             judged = pipeline.steps_judged
             self._events += pipeline.accept(parcel)
-            self._cadence.worked(len(parcel.times), pipeline.steps_judged - judged)
+            self._cadence.worked(len(parcel.times), pipeline.steps_judged - judged, len(self._partitions))
             if self._direct and len(parcel.times):
                 self._pace.note(parcel.partition, pipeline.progress(parcel.partition), len(parcel.times))
         if self._direct:
+            self._cadence.passed_over(max(0, sum(reader.offsets.values()) - done_before - records))
             # Checked against the clocks themselves, which a reset turns back without the pace knowing.
             slowest = pipeline.slowest
             reader.pause_only({p for p in self._pace.paused(slowest) if pipeline.progress(p) > slowest})

@@ -45,6 +45,12 @@ class StallReporter:
         self._inputs = inputs
         self._health = health
         self._fetched: list[int] = []
+        self._ends: dict[int, int] = {}
+
+    def note_ends(self, ends: dict[int, int]) -> None:
+        """For a detector, which gets nothing at all while no bucket worker runs, though the input grows."""
+        self.has_input |= any(end > self._ends.get(number, end) for number, end in ends.items())
+        self._ends |= ends
 
     def look(self, pipeline: Pipeline, reader: Reader, partitions: Iterable[int] | None) -> None:
         """`partitions` are those that steps wait for; None while the journal is being redone."""

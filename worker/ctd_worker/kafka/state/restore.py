@@ -4,7 +4,7 @@ import time
 from contextlib import closing
 from dataclasses import dataclass
 
-from confluent_kafka import Consumer, KafkaException
+from confluent_kafka import Consumer, KafkaException, TopicPartition
 from confluent_kafka.admin import AdminClient
 
 from ctd_worker.errors import UserError
@@ -49,11 +49,11 @@ class Restored:
     """What was damaged and has been done without, in words for the log."""
 
 
-def restore(context: Context, shard: int) -> Restored:
-    """Unless the shard's earlier producer is fenced, a newer snapshot may yet appear."""
+def restore(context: Context, shard: int, *, as_owner: bool = True) -> Restored:
+    """An owner must have fenced the shard's earlier producer, or a newer snapshot may yet appear."""
     kafka = context.config.kafka
     topic, inputs = kafka.state_topic, TopicSet(kafka.input_topics)
-    stored = latest_values(context.clients, context.admin, kafka.model_group, topic, shard)
+    stored = latest_values(context.clients, context.admin, kafka.model_group, topic, shard, settle=as_owner)
     store = SnapshotStore(topic, stored)
     state, store.state = store.state, None
     if state is None:
@@ -85,9 +85,12 @@ def _require_settings(topic: str, snapshot: Snapshot, settings: dict[str, str | 
 
 
 def latest_values(
-    clients: Clients, admin: AdminClient, group: str, topic: str, partition: int
+    clients: Clients, admin: AdminClient, group: str, topic: str, partition: int, *, settle: bool = True
 ) -> dict[bytes, bytes]:
-    """Reads back from the end only as far as it must, as compaction may have left any amount before that."""
+    """Reads back from the end only as far as it must, as compaction may have left any amount before that.
+
+    With `settle`, it waits for an open transaction to end. Without, it reads what came before that.
+    """
     first, end = (offsets_at(admin, topic, [partition], end=end)[partition] for end in (False, True))
     latest: dict[bytes, bytes | None] = {}
     values: dict[bytes, bytes] = {}
@@ -96,6 +99,8 @@ def latest_values(
     # Each stretch waits for the last one's fetch to return.
     with closing(clients.consumer(group, fetch_wait_max_ms=10)) as consumer:
         consumer.list_topics(topic, timeout=CALL_TIMEOUT)
+        if not settle:
+            _, end = consumer.get_watermark_offsets(TopicPartition(topic, partition), CALL_TIMEOUT)
         length = _FIRST_STRETCH
         while end > first and not has_both_snapshots(topic, values):
             start = max(first, end - length)
