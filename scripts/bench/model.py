@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from ctd_worker.cli.tuning import tune_process
 from ctd_worker.ctd import DynamicCTD
 from ctd_worker.detect.detector import make_detector
 from ctd_worker.detect.settings import DetectorSettings
@@ -206,6 +207,7 @@ BENCHMARKS = {
 
 
 def run(name, scale):
+    tune_process()
     with threadpool_limits(1):
         return BENCHMARKS[name](scale)
 
@@ -219,6 +221,7 @@ def main():
     options = parser.parse_args()
     if unknown := set(options.names) - set(BENCHMARKS):
         parser.error(f"no such benchmark: {', '.join(sorted(unknown))}")
+    tune_process()  # The processes below inherit its choice of NumPy's instructions.
     print("| Benchmark | Result |\n|---|---|")
     for name in options.names or BENCHMARKS:
         with multiprocessing.get_context("spawn").Pool(1) as pool:

@@ -74,37 +74,44 @@ def find_surges(
     limits = np.vstack([floors, np.full(len(targets), RECONNECTIONS * settings.source_floor)])
     margin = 1 + OVER_MEAN / settings.sensitivity
     # What has no past counts in full here, since it may be a flood that was there from the start.
-    allowed = margin * past.backlog * past.mean * (early == 0)
-    rough = sum_by(rates.targets, np.maximum(rates.values[:3] - allowed[:3], 0), len(targets))
-    chosen = (rough >= CONTINUES * limits).any(axis=0).nonzero()[0]
-    if len(chosen):
-        cells, owners = _cells_of(rates, chosen)
-        now, recent = rates.values[:, cells], past.recent[:, cells]
-        excess = _excess(owners, len(chosen), now, recent, allowed[:, cells], 1.0)
-        levels = (excess / limits[:, chosen]).max(axis=0)
-        highest = largest(levels, MOST_SURGES)
-        chosen = chosen[highest[levels[highest] >= CONTINUES]]
-
+    chosen = _standing_out(rates, past.recent, margin * past.backlog * past.mean * (early == 0), limits)
     cells, owners = _cells_of(rates, chosen)
     now, recent, kinds = rates.values[:, cells], past.recent[:, cells], rates.kinds[cells]
     usual = np.maximum(past.backlog * past.mean[:, cells], early[cells] * now)
     allowed, floors, known = margin * usual, floors[:, chosen], np.zeros((2, len(chosen)), bool)
-    if len(chosen):
-        gain = _gain(now[PPS], recent[PPS], usual[PPS])
-        most = np.maximum(now[PPS], recent[PPS]) - usual[PPS]
-        vouched = _with_sessions(owners, kinds, now, most, allowed, floors[PPS, owners])
-        allowed, rest = allowed + vouched, gain * (1 - ratio(vouched[PPS], now[PPS]))
-        columns = basis.columns
-        for surge, target in enumerate(chosen):
-            own = slice(*owners.searchsorted([surge, surge + 1]))
-            key, is_prefix = targets.keys[target : target + 1], targets.levels[target] > 0
-            # A step has too few samples to show every kind of a mix.
-            paused, *paused_rates = history.paused(key, kinds[own], ticks)
-            all_kinds, mix = np.append(kinds[own], paused), history.mix_of(key, ticks)
-            for each in (gain, rest) if vouched[PPS, own].any() else (gain,):
-                whole = np.hstack([each[:, own], _gain(0.0, *paused_rates)])
-                known[:, surge] |= explain_gain(columns, all_kinds, whole, mix, is_prefix)
-    return Surges(chosen, floors, known[0], known[1], cells, owners, now, recent, allowed)
+    if not len(chosen):
+        return Surges(chosen, floors, known[0], known[1], cells, owners, now, recent, allowed)
+
+    gain, most = _gain(now[PPS], recent[PPS], usual[PPS]), np.maximum(now[PPS], recent[PPS]) - usual[PPS]
+    vouched = _with_sessions(owners, kinds, now, most, allowed, floors[PPS, owners])
+    rest, columns = gain * (1 - ratio(vouched[PPS], now[PPS])), basis.columns
+    for surge, target in enumerate(chosen):
+        own = slice(*owners.searchsorted([surge, surge + 1]))
+        if not gain[0, own].any():  # It stands out only for want of a past, as all do in the warm-up.
+            known[:, surge] = True
+            continue
+        key, is_prefix = targets.keys[target : target + 1], targets.levels[target] > 0
+        # A step has too few samples to show every kind of a mix.
+        paused, *paused_rates = history.paused(key, kinds[own], ticks)
+        all_kinds, mix = np.append(kinds[own], paused), history.mix_of(key, ticks)
+        for each in (gain, rest) if vouched[PPS, own].any() else (gain,):
+            whole = np.hstack([each[:, own], _gain(0.0, *paused_rates)])
+            known[:, surge] |= explain_gain(columns, all_kinds, whole, mix, is_prefix)
+    return Surges(chosen, floors, known[0], known[1], cells, owners, now, recent, allowed + vouched)
+
+
+def _standing_out(rates: Rates, recent: Floats, allowed: Floats, limits: Floats) -> Indices:
+    """The targets whose excess would keep an incident open, by any of their three `limits`."""
+    rough = sum_by(rates.targets, np.maximum(rates.values[:3] - allowed[:3], 0), limits.shape[1])
+    chosen = (rough >= CONTINUES * limits).any(axis=0).nonzero()[0]
+    if not len(chosen):
+        return chosen
+    cells, owners = _cells_of(rates, chosen)
+    excess = _excess(owners, len(chosen), rates.values[:, cells], recent[:, cells], allowed[:, cells], 1.0)
+    levels = (excess / limits[:, chosen]).max(axis=0)
+    highest = largest(levels, MOST_SURGES)
+    standing: Indices = chosen[highest[levels[highest] >= CONTINUES]]
+    return standing
 
 
 def _gain(now: Floats | float, recent: Floats, usual: Floats) -> Floats:
