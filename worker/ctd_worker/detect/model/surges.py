@@ -103,7 +103,7 @@ def find_surges(
 def _standing_out(rates: Rates, recent: Floats, allowed: Floats, limits: Floats) -> Indices:
     """The targets whose excess would keep an incident open, by any of their three `limits`."""
     rough = sum_by(rates.targets, np.maximum(rates.values[:3] - allowed[:3], 0), limits.shape[1])
-    chosen = (rough >= CONTINUES * limits).any(axis=0).nonzero()[0]
+    chosen = np.flatnonzero((rough >= CONTINUES * limits).any(axis=0))
     if not len(chosen):
         return chosen
     cells, owners = _cells_of(rates, chosen)
