@@ -111,6 +111,8 @@ class Scope:
         self._trust = NetworkTable(settings.trust)
 
     def watches(self, hosts: Addresses, host_of_row: Indices, sources: Addresses) -> Mask:
+        if not (self._ignore or self._protect or self._trust):
+            return np.ones(len(sources), bool)
         watched = (self._ignore.match(hosts) < 0) & ((self._protect.match(hosts) >= 0) | (not self._protect))
         rows: Mask = watched[host_of_row] & (self._trust.match(sources) < 0)
         return rows
@@ -120,7 +122,7 @@ class RateTable:
     """Rates by network. Each unit is looked up by itself, so a rate in bits never hides one in packets."""
 
     def __init__(self, limits: Sequence[RateLimit]) -> None:
-        self._units = []
+        self._units, self._empty = [], not limits
         for unit in ("pps", "bps"):
             given = [limit for limit in limits if getattr(limit, unit)]
             rates = np.array([getattr(limit, unit) for limit in given] + [np.nan])
@@ -128,6 +130,8 @@ class RateTable:
 
     def rates(self, addresses: Addresses) -> Floats:
         """(2, n): the packets and bits a second of the narrowest networks that give them, or NaN."""
+        if self._empty:
+            return np.full((2, len(addresses)), np.nan)
         return np.array([rates[networks.match(addresses)] for networks, rates in self._units])
 
 

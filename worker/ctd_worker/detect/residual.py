@@ -1,5 +1,7 @@
 """The default detector. A step flows one way: measure, explain, rules, incidents, and only then learning."""
 
+from functools import partial
+
 import numpy as np
 
 from ctd_worker.detect.arrays import ratio
@@ -11,15 +13,14 @@ from ctd_worker.detect.measure.inflow import Inflow, read_inflow
 from ctd_worker.detect.measure.long_flows import LongFlows
 from ctd_worker.detect.measure.targets import find_targets
 from ctd_worker.detect.measure.traits import UNSOLICITED
-from ctd_worker.detect.model.clients import WIDTH, Acquaintance, ClientMemory, Sightings
+from ctd_worker.detect.model.clients import WIDTH, ClientMemory, Sightings
 from ctd_worker.detect.model.table import StoredTable, Table
-from ctd_worker.detect.model.usual_sources import SOURCES, UNEXPLAINED
+from ctd_worker.detect.model.usual_sources import SOURCES
 from ctd_worker.detect.networks import RateTable, Scope
 from ctd_worker.detect.rules import RULES
 from ctd_worker.detect.rules.evidence import Evidence
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.detect.status import Clock, FactorSizes, Status, View
-from ctd_worker.detect.thresholds import CONTINUES
 from ctd_worker.detect.views import StoredView, What, Who
 from ctd_worker.steps.keys import Keys
 from ctd_worker.steps.slab import Slab
@@ -105,13 +106,7 @@ class ResidualDetector:
         what = self._what.observe(inflow, targets, floors, attacked)
         between = self._clock()
         answers = read_answers(inflow, self._sent)
-        who, tick = self._who.observe(inflow, targets, answers), self._who.ticks.count
-        stirring = (
-            len(what.surges.targets)
-            or settings.ceilings
-            or who.counts[UNEXPLAINED].max(initial=0) >= CONTINUES * settings.source_floor
-        )
-        known = self._clients.recall(inflow, tick) if stirring else Acquaintance.with_nobody(len(inflow))
+        who, ticks = self._who.observe(inflow, targets, answers), self._who.ticks
         self.view_seconds = {"what": between - began, "who": self._clock() - between}
-        ticks = self._who.ticks
-        return Evidence(settings, ticks, inflow, answers, targets, what, who, known, floors, ceilings)
+        recall = partial(self._clients.recall, inflow, ticks.count)
+        return Evidence(settings, ticks, inflow, answers, targets, what, who, recall, floors, ceilings)

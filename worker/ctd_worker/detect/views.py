@@ -107,14 +107,17 @@ class Who:
     def learn(self, evidence: Evidence, outcome: Outcome) -> None:
         inflow, view, ticks = evidence.inflow, evidence.who, self.ticks
         part = partial(_part, inflow, evidence.targets, view.by_row)
-        ordinary = self._usual.is_ordinary(view.counts, view.past)[: len(inflow.host_keys)] | ticks.warming
         innocent = view.counts - part(outcome.alarmed)
         announced = part(outcome.announced)[usual_sources.PACKETS] > 0
         accepted = part(_accepted(outcome, view.early, ticks))
         unlearned = part(outcome.from_the_start)[usual_sources.PACKETS] > 0
         self._usual.learn(view.counts, innocent, view.past, ticks, announced, accepted, unlearned)
-        ordinary &= _calm_hosts(evidence, outcome)
-        learn_crowds(self.model, inflow.step, view.crowds, ordinary, self._settings)
+        if len(view.crowds.projected):
+            ordinary = (
+                self._usual.is_ordinary(view.counts, view.past)[: len(inflow.host_keys)] | ticks.warming
+            )
+            ordinary &= _calm_hosts(evidence, outcome)
+            learn_crowds(self.model, inflow.step, view.crowds, ordinary, self._settings)
 
     def to_state(self) -> StoredView:
         return StoredView(self.ticks, self._usual.table.to_state(), self.model.to_state())

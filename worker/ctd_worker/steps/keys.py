@@ -116,7 +116,7 @@ def find(table: Keys, keys: Keys) -> tuple[Indices, NDArray[np.bool_]]:
 
 def may_be_among(keys: Keys, others: Keys) -> NDArray[np.bool_]:
     """Marks all keys that have the top bits of one of the `others`, and a few more. Needs no sorting."""
-    bits = len(others).bit_length() + 4
+    bits = max(len(others).bit_length() + 4, 12)
     present, shift = np.zeros(1 << bits, bool), np.uint64(64 - bits)
     present[(others >> shift).view(np.int64)] = True
     return present.take((keys >> shift).view(np.int64))

@@ -106,6 +106,12 @@ def unpack_spans(rows: Rows) -> NDArray[np.int64]:
     return np.array([(~word >> 16 & _MAX_FIELD, word & _MAX_FIELD) for word in words]).view(np.int64)
 
 
+def unpack_sizes(rows: Rows) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """The last of `unpack_spans` alone."""
+    word = rows[:, KIND_AND_SIZES].view(np.int64)
+    return ~word >> 16 & _MAX_FIELD, word & _MAX_FIELD
+
+
 def has_one_connection(rows: Rows) -> NDArray[np.bool_]:
     """Whether all of each row's flows had the same ports."""
     ports = rows[:, PORTS]

@@ -45,6 +45,8 @@ def read_answers(inflow: Inflow, sent_before: Keys) -> Answers:
         either[: len(sent) + len(through_nat)].copy(),
         may_be_among(either, np.append(reverse, asked)),
     )
+    if not np.count_nonzero(possible):
+        return Answers(np.zeros(len(inflow), bool), np.zeros(len(inflow), bool), kept)
     either = np.sort(either[possible])
     answered = find(either, reverse)[1]
     answered[to_nat] |= find(either, asked)[1]

@@ -76,7 +76,7 @@ class Inflow:
     @cached_property
     def one_size(self) -> Mask:
         """The rows whose packets all have the same length, as far as the records show."""
-        least, most = layout.unpack_spans(self.rows)[2]
+        least, most = layout.unpack_sizes(self.rows)
         mean = ratio(self.amounts[ALL_BYTES], self.amounts[ALL_PACKETS])
         same: Mask = (least == most) & (np.abs(mean - least) < 1e-6)
         return same
@@ -132,7 +132,7 @@ def read_inflow(slab: Slab, running: LongFlows, scope: Scope, seconds: float) ->
     addresses = rows[starts, layout.DST]
     watched = scope.watches(addresses, hosts, rows[:, layout.SRC])
     kinds = layout.unpack_kinds(rows)
-    if not layout.unpack_service(rows)[2].any():
+    if not np.count_nonzero(layout.unpack_service(rows)[2]):
         protocol, _, _, shape = split_kinds(kinds)
         kinds = make_kinds(protocol, NO_SERVICE, PORTS_UNKNOWN, shape)
     lasted, sampling = layout.unpack_timing(rows)

@@ -9,7 +9,7 @@ from ctd_worker.detect.measure.inflow import PACKETS, Inflow
 from ctd_worker.detect.measure.targets import Targets
 from ctd_worker.steps.keys import Indices, Keys, distinct
 from ctd_worker.steps.kinds import KIND_BITS, Kinds
-from ctd_worker.steps.rows import unpack_spans
+from ctd_worker.steps.rows import unpack_sizes
 
 PPS, BPS, OPENED, SQUARES, VARIANCE = range(5)
 """A rate is packets, bits and connections a second; the packets times their squared size, which gives the
@@ -52,11 +52,11 @@ def row_rates(inflow: Inflow, rows: Indices | slice = slice(None)) -> Floats:
 
 
 def measure_rates(inflow: Inflow, targets: Targets) -> Rates:
-    rates, (least, most) = row_rates(inflow), unpack_spans(inflow.rows)[2]
+    rates, (least, most) = row_rates(inflow), unpack_sizes(inflow.rows)
     squares = ratio(rates[BPS] / 8, rates[PPS]) ** 2 + (most - least) ** 2 / 12
     # Each sampled packet adds this much to the rate. An unsampled count is exact.
     grain = (inflow.sampling - 1) / (np.maximum(inflow.lasted, 1) * inflow.seconds)
-    by_row = np.vstack([rates, rates[PPS] * squares, rates[PPS] * grain])
+    by_row = np.concatenate([rates, [rates[PPS] * squares, rates[PPS] * grain]])
 
     cells, cell_of_row = distinct(
         (inflow.hosts << KIND_BITS | inflow.kinds).view(np.uint64), nearly_sorted=True

@@ -42,5 +42,5 @@ def suspicion(inflow: Inflow, answers: Answers) -> Floats:
     ]
     weights = np.ones(len(inflow))
     for rows, weight in reversed(first_match):
-        weights = np.where(rows, weight, weights)
+        np.copyto(weights, weight, where=rows)
     return weights

@@ -44,10 +44,6 @@ class Acquaintance:
     reconnected: Mask
     """It has been here for more than a moment, and has opened another connection."""
 
-    @classmethod
-    def with_nobody(cls, rows: int) -> "Acquaintance":
-        return cls(np.full(rows, NEVER), np.zeros(rows, bool), np.zeros(rows, bool))
-
 
 class ClientMemory:
     def __init__(self, settings: DetectorSettings, stored: StoredTable, waiting: list[Sightings]) -> None:

@@ -71,7 +71,7 @@ def find_surges(
     """`early` is each cell's share that began in the warm-up. `floors` are the operator's, or NaN."""
     floors = np.where(np.isnan(floors), [[FLOOR_PPS], [FLOOR_BPS]], floors)
     floors = floors * PREFIX_FLOORS**targets.levels / settings.sensitivity
-    limits = np.vstack([floors, np.full(len(targets), RECONNECTIONS * settings.source_floor)])
+    limits = np.concatenate([floors, np.full((1, len(targets)), RECONNECTIONS * settings.source_floor)])
     margin = 1 + OVER_MEAN / settings.sensitivity
     # What has no past counts in full here, since it may be a flood that was there from the start.
     chosen = _standing_out(rates, past.recent, margin * past.backlog * past.mean * (early == 0), limits)

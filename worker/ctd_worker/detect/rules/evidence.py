@@ -1,6 +1,8 @@
 """What a rule is given, and what it returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 from ctd_worker.detect.arrays import Floats, Mask
 from ctd_worker.detect.events import Excess, Rule
@@ -42,7 +44,7 @@ class WhoView:
     past: SourcesPast
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Evidence:
     """All that is known of one step."""
 
@@ -53,10 +55,15 @@ class Evidence:
     targets: Targets
     what: WhatView
     who: WhoView
-    clients: Acquaintance
+    recall_clients: Callable[[], Acquaintance]
     floors: Floats
     """(2, t): the operator's packets and bits a second, or NaN. `ceilings` are those of the hosts."""
     ceilings: Floats
+
+    @cached_property
+    def clients(self) -> Acquaintance:
+        """Looked up only when a rule asks, which in most steps none does."""
+        return self.recall_clients()
 
     @property
     def regular_before(self) -> int:

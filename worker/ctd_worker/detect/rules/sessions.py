@@ -27,6 +27,8 @@ def false_sessions(evidence: Evidence) -> Iterator[Alarm]:
 
 def overwhelming(evidence: Evidence) -> Iterator[Alarm]:
     """A host gains so many packets that neither their mix nor its answers excuse them."""
+    if not len(evidence.what.surges.targets):
+        return
     is_host = evidence.targets.levels[evidence.what.surges.targets] == 0
     floors = np.where(is_host, OVERWHELMING_FLOORS, np.inf)
     yield from rate_alarms(evidence, evidence.inflow.watched, floors, np.zeros(len(floors), bool), bits=False)

@@ -13,7 +13,7 @@ from ctd_worker.detect.rules.sessions import outside_connections
 from ctd_worker.detect.thresholds import DOMINANT, KNOWN_MIX_FLOORS, NEARLY_ALL, SESSION_FLOORS
 from ctd_worker.steps.keys import distinct
 from ctd_worker.steps.kinds import BARE, SIZE_LIMITS, TCP, split_kinds
-from ctd_worker.steps.rows import unpack_spans
+from ctd_worker.steps.rows import unpack_sizes
 
 
 def flood_from_the_start(evidence: Evidence) -> Iterator[Alarm]:
@@ -31,7 +31,7 @@ def flood_from_the_start(evidence: Evidence) -> Iterator[Alarm]:
     unsolicited = inflow.has(UNSOLICITED) & (~half_open | by_themselves)
     yield from rate_alarms(evidence, early & unsolicited, floors, ~patient, past=False)
 
-    least, one_size = unpack_spans(inflow.rows)[2, 0], inflow.one_size
+    least, one_size = unpack_sizes(inflow.rows)[0], inflow.one_size
     sizes = distinct((inflow.hosts << 16 | least).view(np.uint64))[1]
     uniform = early & one_size & (sum_by(sizes, packets * one_size, len(inflow))[sizes] >= NEARLY_ALL * total)
     # Queries, such as NTP's, and the acknowledgements of a download have one size by nature.
