@@ -82,6 +82,10 @@ def main():
         worker.wait_for_log("active for shard")
         collector = Collector(servers, rig.input, flows, time.time() - HISTORY, options.flush, options.sparse)
         with watching(servers, rig.output, note):
+            # The history's steps are committed minutes after their ends, and must not count as delay.
+            lead_in_ends = time.time() + LEAD_IN
+            collector.run(until=lambda: time.time() > lead_in_ends)
+            before = scrape(port)
             collector.run(until=lambda: announced.keys() >= first_records.keys())
         metrics = scrape(port)
 
@@ -92,8 +96,9 @@ def main():
         for victim, index in first_records.items()
     )
     print(f"median of {len(delays)}: {statistics.median(delays):.1f} s ({delays[0]:.1f} to {delays[-1]:.1f})")
-    mean = metrics.value("ctd_event_delay_seconds_sum") / metrics.value("ctd_event_delay_seconds_count")
-    print(f"from a step's end to its events' commit: {mean:.1f} s on average")
+    names = "ctd_event_delay_seconds_sum", "ctd_event_delay_seconds_count"
+    seconds, count = (metrics.value(name) - before.value(name) for name in names)
+    print(f"from a step's end to its events' commit: {seconds / count:.1f} s on average")
     late, carried = (
         metrics.value("ctd_records_total", outcome="late"),
         metrics.value("ctd_carried_records_total"),
