@@ -60,7 +60,7 @@ def _residual(old: Old, settings: DetectorSettings) -> Old:
             for each in regulars["waiting"]
         ],
         "long_flows": LongFlows.none(),
-        "sent": np.sort(old["exchanges"]["earlier"]),
+        "sent": old["exchanges"]["earlier"],
         "unexplained": old["unexplained"],
     }
 

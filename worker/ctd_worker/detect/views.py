@@ -113,10 +113,8 @@ class Who:
         unlearned = part(outcome.from_the_start)[usual_sources.PACKETS] > 0
         self._usual.learn(view.counts, innocent, view.past, ticks, announced, accepted, unlearned)
         if len(view.crowds.projected):
-            ordinary = (
-                self._usual.is_ordinary(view.counts, view.past)[: len(inflow.host_keys)] | ticks.warming
-            )
-            ordinary &= _calm_hosts(evidence, outcome)
+            ordinary = self._usual.is_ordinary(view.counts, view.past)[: len(inflow.host_keys)]
+            ordinary = (ordinary | ticks.warming) & _calm_hosts(evidence, outcome)
             learn_crowds(self.model, inflow.step, view.crowds, ordinary, self._settings)
 
     def to_state(self) -> StoredView:

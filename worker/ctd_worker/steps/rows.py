@@ -103,13 +103,12 @@ def unpack_kinds(rows: Rows) -> Kinds:
 def unpack_spans(rows: Rows) -> NDArray[np.int64]:
     """Shape (3, 2, n): the least and greatest source port, destination port and mean packet size."""
     words = (rows[:, PORTS] >> 32, rows[:, PORTS], rows[:, KIND_AND_SIZES])
-    return np.array([(~word >> 16 & _MAX_FIELD, word & _MAX_FIELD) for word in words]).view(np.int64)
+    return np.array([_ends(word) for word in words])
 
 
 def unpack_sizes(rows: Rows) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
     """The last of `unpack_spans` alone."""
-    word = rows[:, KIND_AND_SIZES].view(np.int64)
-    return ~word >> 16 & _MAX_FIELD, word & _MAX_FIELD
+    return _ends(rows[:, KIND_AND_SIZES])
 
 
 def has_one_connection(rows: Rows) -> NDArray[np.bool_]:
@@ -164,6 +163,12 @@ def _span(values: NDArray[np.uint16]) -> NDArray[np.uint64]:
     """Each value beside its complement, whose maximum gives the least value."""
     both: NDArray[np.uint64] = (~values).astype(np.uint64) << np.uint64(16) | values.astype(np.uint64)
     return both
+
+
+def _ends(words: NDArray[np.integer]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """The least and greatest value of the `_span` in each word's low half."""
+    signed = words.view(np.int64)
+    return ~signed >> 16 & _MAX_FIELD, signed & _MAX_FIELD
 
 
 def _float_bits(values: NDArray[np.float64]) -> NDArray[np.uint64]:

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctd_worker.detect.arrays import Mask, sum_by
+from ctd_worker.detect.arrays import Floats, Mask, sum_by
 from ctd_worker.detect.measure.inflow import BYTES, PACKETS, Inflow
 from ctd_worker.detect.measure.traits import REPLY, REQUEST, SESSION, UNSOLICITED
 from ctd_worker.detect.networks import is_private
 from ctd_worker.detect.thresholds import ANSWER_SHARE, GROWN
-from ctd_worker.steps.keys import Keys, combine, distinct, find, may_be_among
+from ctd_worker.steps.keys import Indices, Keys, combine, distinct, find, may_be_among
 from ctd_worker.steps.kinds import BARE, ICMP, ICMPV6, SIZE_LIMITS, TCP, split_kinds
 from ctd_worker.steps.rows import SRC, counts
 
@@ -40,11 +40,9 @@ def read_answers(inflow: Inflow, sent_before: Keys) -> Answers:
     through_nat = combine(host_keys[public & private & ~icmp], _BEHIND_NAT) & ~_ICMP_BIT
     to_nat = (public & ~private).nonzero()[0]
     asked = combine(inflow.source_keys[to_nat], _BEHIND_NAT) & ~_ICMP_BIT
-    either = np.concatenate([sent, through_nat, sent_before])
-    kept, possible = (
-        either[: len(sent) + len(through_nat)].copy(),
-        may_be_among(either, np.append(reverse, asked)),
-    )
+    kept = np.append(sent, through_nat)
+    either = np.append(kept, sent_before)
+    possible = may_be_among(either, np.append(reverse, asked))
     if not np.count_nonzero(possible):
         return Answers(np.zeros(len(inflow), bool), np.zeros(len(inflow), bool), kept)
     either = np.sort(either[possible])
@@ -55,14 +53,7 @@ def read_answers(inflow: Inflow, sent_before: Keys) -> Answers:
     if not answered.any():
         return Answers(answered, answered, kept)
 
-    rows = (possible[: len(sent)] | answered).nonzero()[0]
-    pairs, places = distinct(sent[rows])
-    back, in_this_step = find(pairs, reverse[rows])
-    totals, returned = sum_by(places, amounts[:, rows], len(pairs)), np.zeros(amounts.shape)
-    returned[:, rows] = totals.take(back, axis=1, mode="clip") * in_this_step
-    # An exporter that repeats a flow's counters as its reverse ones shows no answer at all.
-    mirrored = np.zeros(len(inflow), bool)
-    mirrored[rows] = in_this_step & (returned[:, rows] == totals[:, places]).all(axis=0)
+    returned, mirrored = _returned(sent, reverse, amounts, (possible[: len(sent)] | answered).nonzero()[0])
     answered &= ~(mirrored & (amounts[1] > SIZE_LIMITS[BARE] * amounts[0]))
 
     # A bare TCP packet from a service may be a reflected SYN-ACK, which the victim answers with a reset.
@@ -71,6 +62,21 @@ def read_answers(inflow: Inflow, sent_before: Keys) -> Answers:
     in_proportion = ANSWER_SHARE * inflow.samples <= np.maximum(returned[0] / inflow.sampling, 1)
     wanted = ((reply | transfer) & ~mirrored | _is_calling(inflow)[inflow.hosts]) & in_proportion
     return Answers(answered, answered & wanted, kept)
+
+
+def _returned(sent: Keys, reverse: Keys, amounts: Floats, rows: Indices) -> tuple[Floats, Mask]:
+    """The packets and bytes that went back to each row's source in this step, and whether they equal its own.
+
+    An exporter that repeats a flow's counters as its reverse ones shows no answer at all. Only `rows` are
+    looked at, so they must hold both directions of every exchange.
+    """
+    pairs, places = distinct(sent[rows])
+    back, in_this_step = find(pairs, reverse[rows])
+    totals = sum_by(places, amounts[:, rows], len(pairs))
+    returned, mirrored = np.zeros(amounts.shape), np.zeros(len(sent), bool)
+    returned[:, rows] = totals.take(back, axis=1, mode="clip") * in_this_step
+    mirrored[rows] = in_this_step & (returned[:, rows] == totals[:, places]).all(axis=0)
+    return returned, mirrored
 
 
 def _is_calling(inflow: Inflow) -> Mask:

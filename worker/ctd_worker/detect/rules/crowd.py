@@ -71,7 +71,8 @@ def _alarm(
     if evidence.targets.levels[target]:  # A source that reaches many hosts, as a scanner does, is still one.
         sources = distinct(inflow.source_keys[rows])[1]
         weights *= np.minimum(ratio(inflow.scale[rows], sum_by(sources, weights, len(rows))[sources]), 1)
-    level = float(weights.sum() - allowed) / floor
+    measured = float(weights.sum())
+    level = float(measured - allowed) / floor
     if level < CONTINUES:
         return
     at_fault = _in_main_kinds(evidence, rows, weights, allowed)
@@ -81,7 +82,6 @@ def _alarm(
     given = evidence.floors[:, target]
     if not np.isnan(given).all() and not (row_rates(inflow, rows[at_fault])[:2].sum(axis=1) >= given).any():
         return
-    measured = float(weights.sum())
     may_be_clients = bool(weights[who.suspicion[rows] == 1].sum() < DOMINANT * (measured - allowed))
     certain = measured - allowed >= CERTAIN * max(floor, evidence.settings.min_sources)
     patience = PATIENCE_SECONDS if may_be_clients else 0.0 if certain else inflow.seconds
@@ -94,9 +94,8 @@ def _in_main_kinds(evidence: Evidence, rows: Indices, weights: Floats, usual: fl
     """The places of the suspect rows whose kind holds too many of them to be the `usual` strangers."""
     inflow = evidence.inflow
     # Without ports, all that sets a newcomer apart from a flood of single packets is that it sends more.
-    kinds = distinct((inflow.kinds[rows] << 1 | inflow.seen_often[rows]).view(np.uint64), nearly_sorted=True)[
-        1
-    ]
+    sorts = inflow.kinds[rows] << 1 | inflow.seen_often[rows]
+    kinds = distinct(sorts.view(np.uint64), nearly_sorted=True)[1]
     totals = sum_by(kinds, weights, len(rows))
     least = min(max(usual, MINOR * weights.sum()), (1 - DOMINANT) * totals.max())
     return ((totals[kinds] >= least) & (weights > 0)).nonzero()[0]
