@@ -199,7 +199,7 @@ UNFITTED, BINARY = Decoder(InputSettings()), goflow2_protobuf(FLOW)
 
 def outcome(decoded):
     rejects = [(reject.reason, reject.detail, reject.value) for reject in decoded.rejects]
-    return rows(decoded), rejects, [None] * decoded.non_flow
+    return rows(decoded), rejects, [None] * decoded.non_flow, [None] * decoded.excluded
 
 
 @seeded
@@ -208,7 +208,7 @@ def test_any_value_decodes_the_same_in_any_batch(values, decoder):
     together = decoder.decode(values)
     alone = [outcome(decoder.decode([value])) for value in values]
     assert all(any(parts) for parts in alone)
-    assert list(outcome(together)) == [[item for parts in alone for item in parts[at]] for at in range(3)]
+    assert list(outcome(together)) == [[item for parts in alone for item in parts[at]] for at in range(4)]
     assert all(each.reason in REASONS and each.detail.isprintable() for each in together.rejects)
     flows = together.flows
     assert (flows.src.any(axis=1) & flows.dst.any(axis=1)).all()

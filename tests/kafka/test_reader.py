@@ -25,11 +25,11 @@ class Reading:
         wait_for(
             lambda: blocks.extend(self.reader.read(0.1)) or self.reader.cursors[0].position == count, "data"
         )
-        return [len(block.values) for block in blocks]
+        return [len(block.messages) for block in blocks]
 
     def sight(self, end, after):
         self.now += after
-        return [(len(block.values), block.waited) for block in self.reader.sight({0: end})]
+        return [(len(block.messages), block.waited) for block in self.reader.sight({0: end})]
 
 
 @pytest.fixture
@@ -70,5 +70,5 @@ def test_an_open_transaction_upstream_neither_holds_a_block_back_nor_looks_idle(
 def test_nothing_is_read_past_the_goal(reading):
     reading.reader.cursors[0].goal = 13
     assert reading.fetch(13) == [10]
-    assert [len(block.values) for block in reading.reader.finish_reached()] == [3]
+    assert [len(block.messages) for block in reading.reader.finish_reached()] == [3]
     assert reading.reader.offsets == {0: 13}

@@ -12,9 +12,7 @@ NOW = 1_700_000_000.0
 
 def dated(offsets, reached=-math.inf):
     arrivals = np.full(len(offsets), NOW)
-    flows, redated, reached = date_by_arrival(
-        flows_at(NOW + np.array(offsets)), NOW, lambda: arrivals, reached, 10
-    )
+    flows, redated, reached = date_by_arrival(flows_at(NOW + np.array(offsets)), arrivals, reached, 10)
     return (flows.ts - NOW).tolist(), redated, reached
 
 
@@ -49,7 +47,8 @@ def test_redating_does_not_depend_on_the_size_of_blocks():
         reached, times = -math.inf, []
         for start in range(0, 1000, size):
             block = flows.take(slice(start, start + size))
-            block, _, reached = date_by_arrival(block, arrivals[start], lambda: arrivals, reached, 10)
+            block = replace(block, origin=block.origin - start)
+            block, _, reached = date_by_arrival(block, arrivals[start : start + size], reached, 10)
             times += block.ts.tolist()
         return times
 
@@ -58,7 +57,7 @@ def test_redating_does_not_depend_on_the_size_of_blocks():
 
 def test_a_message_stamped_with_its_flows_start_keeps_the_flows_end():
     flows = replace(flows_at([NOW + 300]), duration=np.array([300.0]))
-    assert date_by_arrival(flows, NOW, lambda: np.array([NOW]), NOW, 10)[0].ts == NOW + 300
+    assert date_by_arrival(flows, np.array([NOW]), NOW, 10)[0].ts == NOW + 300
 
 
 def test_every_shard_gets_every_step_and_the_records_add_up():

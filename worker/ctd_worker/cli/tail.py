@@ -16,7 +16,6 @@ from ctd_worker.config.kafka import KafkaSettings
 from ctd_worker.config.model import Config
 from ctd_worker.detect.events import Event
 from ctd_worker.kafka.browse import browse
-from ctd_worker.kafka.reading.reader import offset_of
 from ctd_worker.logs import Throttle, log
 
 _Shape = TypeVar("_Shape")
@@ -64,17 +63,17 @@ def read_events(
     """
     topic, throttle, foreign = settings.output_topic, Throttle(), 0
     for block in browse(settings, topic, stop):
-        for message, value in zip(block.messages, block.values, strict=True):
-            if starts and offset_of(message) < starts.get(block.partition, 0):
+        for offset, value in zip(block.messages.offsets.tolist(), block.messages.values, strict=True):
+            if starts and offset < starts.get(block.partition, 0):
                 continue
             try:
-                event = msgspec.json.decode((value or b"").decode(), type=shape)
+                event = msgspec.json.decode(value.decode(), type=shape)
             except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
                 foreign += 1
                 if throttle.allows("foreign"):
-                    place = f"offset {offset_of(message)} of {topic}[{block.partition}]"
+                    place = f"offset {offset} of {topic}[{block.partition}]"
                     log.warning("skipped %s, which is not an event: %.200s", place, error)
             else:
-                yield event, value or b""
+                yield event, value
     if foreign > 1:
         log.warning("skipped %d messages that are not events", foreign)

@@ -17,6 +17,8 @@ def tune_process() -> None:
     """Call it before NumPy is imported."""
     # Messages are allocated by the thousand and form no cycles; collecting after every 700 is wasted work.
     gc.set_threshold(200_000)
+    # The matrices are small. OpenBLAS starts its threads on import, and they spin before any limit is set.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if sys.platform == "linux":
         _keep_freed_memory()
         with suppress(OSError), Path("/proc/cpuinfo").open() as cpuinfo:

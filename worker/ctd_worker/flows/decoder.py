@@ -22,6 +22,7 @@ from ctd_worker.flows.readers.table_reader import TableReader, table_for_header,
 from ctd_worker.flows.records import Flows
 from ctd_worker.flows.rejects import Refusal, Reject
 from ctd_worker.flows.settings import InputSettings
+from ctd_worker.flows.values import Values
 
 _LEVELS = 4
 """A value, and up to three containers inside one another: an array of envelopes of lines."""
@@ -149,7 +150,7 @@ class Decoder:
         tally = Tally(self._settings, self._notices)
         places = np.zeros((len(values), _LEVELS), np.int64)
         places[:, 0] = np.arange(len(values)) if origins is None else np.fromiter(origins, np.int64)
-        batch = _screen(values, places, tally)
+        batch = _screen(Values.of(values), places, tally)
         for level in range(1, _LEVELS + 1):
             if len(batch):
                 batch = self._open(self._read_records(batch, level, tally), level, tally)
@@ -258,20 +259,15 @@ def _explained(fault: Refusal, reader: RecordReader, value: bytes) -> Refusal:
     return impostor(value) or fault
 
 
-def _screen(values: Sequence[bytes | None], places: np.ndarray, tally: Tally) -> Batch:
+def _screen(values: Values, places: np.ndarray, tally: Tally) -> Batch:
     """Refuse tombstones and whatever breaks the limits before any parser sees it."""
-    filled: Sequence[bytes] = values  # type: ignore[assignment]
-    try:
-        sizes = np.fromiter(map(len, filled), np.int64, len(values))
-    except TypeError:
-        filled = [value or b"" for value in values]
-        sizes = np.fromiter(map(len, filled), np.int64, len(values))
-    batch = Batch(filled, places)
+    batch = Batch(values, places)
     refused = []
     # Sound JSON takes two bytes for each level of nesting.
-    for row in np.flatnonzero((sizes == 0) | (sizes > 2 * limits.MAX_NESTING)).tolist():
-        if refusal := _TOMBSTONE if values[row] is None else breaks_limits(filled[row]):
-            tally.refuse(batch, row, refusal, tombstone=values[row] is None)
+    for row in np.flatnonzero(values.tombstones | (values.sizes > 2 * limits.MAX_NESTING)).tolist():
+        tombstone = values.tombstones[row]
+        if refusal := _TOMBSTONE if tombstone else breaks_limits(values[row]):
+            tally.refuse(batch, row, refusal, tombstone=tombstone)
             refused.append(row)
     return batch.without(refused)
 

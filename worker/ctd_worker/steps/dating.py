@@ -1,6 +1,5 @@
 """Checks records' times against the time at which their messages were written."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,22 +8,20 @@ from ctd_worker.flows.records import Flows
 from ctd_worker.steps.parcel import Times
 
 
-def date_by_arrival(
-    flows: Flows, first_arrival: float, arrivals: Callable[[], Times], reached: float, slack: float
-) -> tuple[Flows, int, float]:
+def date_by_arrival(flows: Flows, arrivals: Times, reached: float, slack: float) -> tuple[Flows, int, float]:
     """Give their message's arrival time to records with no time, or that began after they arrived.
 
     Such a record has a wrong clock or zone. It is the start that is compared, because some shippers stamp a
     message with it. Times that run on without a break from those already believed are kept: that is a
     simulation, running faster than life. The result does not depend on where the stream is cut into blocks.
 
-    `arrivals` gives one time per message, and is called only if needed. `reached` is the newest time believed
-    in earlier blocks. Returns the records, how many had a time that was replaced, and the new `reached`.
+    `arrivals` has one time for each message. `reached` is the newest time believed in earlier blocks.
+    Returns the records, how many had a time that was replaced, and the new `reached`.
     """
     newest = float(flows.ts.max(initial=-np.inf))
-    if newest <= first_arrival + slack:  # false for NaN
+    if newest <= arrivals[0] + slack:  # false for NaN
         return flows, 0, max(reached, newest)
-    arrival = arrivals()[flows.origin]
+    arrival = arrivals[flows.origin]
     plausible = flows.ts - flows.duration <= arrival + slack
     ts = np.where(plausible, flows.ts, arrival)
     believed = np.maximum.accumulate(np.minimum(ts, arrival + slack))

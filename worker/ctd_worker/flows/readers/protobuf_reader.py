@@ -12,6 +12,7 @@ from ctd_worker.flows.formats.declaration import TIME_ROLES, Format
 from ctd_worker.flows.readers.cells import ABSENT, AddressColumn, Column, Mask
 from ctd_worker.flows.readers.reader import Reading
 from ctd_worker.flows.rejects import Refusal
+from ctd_worker.flows.values import Values
 
 Positions = NDArray[np.int64]
 
@@ -33,7 +34,7 @@ class ProtobufReader:
         self._refusal = Refusal("malformed", f"not a {declared.name} message")
 
     def read(self, values: Sequence[bytes]) -> Reading:
-        wire = _Wire(values)
+        wire = _Wire(Values.of(values))
         body = wire.starts + wire.widths[wire.starts]
         prefixed = wire.lengths(wire.starts) == wire.ends - body
         found, fits = self._walk(wire, np.where(prefixed, body, wire.starts), wire.ends)
@@ -113,12 +114,11 @@ class ProtobufReader:
 class _Wire:
     """A batch of messages in one buffer, readable at any array of byte positions."""
 
-    def __init__(self, values: Sequence[bytes]) -> None:
+    def __init__(self, values: Values) -> None:
         # A byte in front keeps position 0 free to mean "absent", and reads as a length of 0.
-        self._buffer = b"".join([b"\0", *values, _PADDING])
-        sizes = np.fromiter(map(len, values), np.int64, len(values))
-        self.ends = np.cumsum(sizes) + 1
-        self.starts = self.ends - sizes
+        self._buffer = b"".join([b"\0", values.span, _PADDING])
+        self.starts = values.starts - values.starts[:1] + 1
+        self.ends = self.starts + values.sizes
         self.octets = np.frombuffer(self._buffer, np.uint8)
         run = (self.octets >= 128).view(np.uint8)
         for reach in (1, 2, 4, 8):

@@ -4,16 +4,15 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
 from itertools import pairwise
 
 import numpy as np
-from confluent_kafka import Message
 
 from ctd_worker.config.model import Config
 from ctd_worker.flows.decoder import Decoder
 from ctd_worker.flows.records import Flows
 from ctd_worker.flows.rejects import Reject
+from ctd_worker.flows.values import Values
 from ctd_worker.health import Health
 from ctd_worker.input_watch import InputWatch
 from ctd_worker.kafka.cluster.topic_set import TopicSet
@@ -49,16 +48,16 @@ class Intake:
 
         `now` is the wall clock when the block was cut.
         """
-        decoded = self._decoder.decode(block.values)
+        decoded = self._decoder.decode(block.messages.values)
         self._watch.count(decoded)
         self._watch.report(decoded, self._inputs.label(block.partition))
         return self.date(decoded.flows, block, now or time.time()), decoded.rejects
 
     def decode_again(self, blocks: Sequence[Block]) -> list[Flows]:
         """Each block's records, still to be dated. They are decoded as one, since every call has its cost."""
-        decoded = self._decoder.decode([value for block in blocks for value in block.values])
+        decoded = self._decoder.decode(Values.concatenate([block.messages.values for block in blocks]))
         self._watch.count(decoded)
-        firsts = np.cumsum([0, *(len(block.values) for block in blocks)])
+        firsts = np.cumsum([0, *(len(block.messages) for block in blocks)])
         bounds = decoded.flows.origin.searchsorted(firsts)
         pieces = (decoded.flows.take(slice(*rows)) for rows in pairwise(bounds))
         return [
@@ -84,10 +83,11 @@ class Intake:
         if not len(stated):
             return stated
         known, timing = self.dating.get(block.partition, UNDATED), self._timing
-        first_arrival = float(_arrivals(block.messages[:1], now)[0])
-        arrivals = cache(lambda: _arrivals(block.messages, now))
+        written = block.messages.timestamps / 1000
+        arrivals = np.where(written >= _YEAR_2000, written, now)
+        first_arrival = float(arrivals[0])
         slack = max(timing.step, timing.max_lateness)
-        flows, redated, reached = date_by_arrival(stated, first_arrival, arrivals, known.reached, slack)
+        flows, redated, reached = date_by_arrival(stated, arrivals, known.reached, slack)
         self._note_redated(
             redated, "were dated after their Kafka timestamp, and were given that time instead"
         )
@@ -97,10 +97,10 @@ class Intake:
             other.slow_clock.present for number, other in self.dating.items() if number != block.partition
         )
         elsewhere = max([self.present_elsewhere, *others])
-        # Nothing but history is read faster without every message's timestamp.
+        # History that no other partition contradicts has no clock to mend, and promises nothing.
         history = flows.ts.max() < first_arrival - STALE_SECONDS
         if not history or elsewhere or slow_clock.may_shift(first_arrival):
-            arrival = arrivals()[flows.origin]
+            arrival = arrivals[flows.origin]
             flows, slow_clock = self._mend_slow_clock(flows, stated.ts, arrival, elsewhere, slow_clock)
             if timing.lateness is None:
                 flows, carried, promptness = keep_promise(flows, arrival, now, promptness, timing)
@@ -122,8 +122,3 @@ class Intake:
         self._metrics.redated.inc(count)
         if count and self._throttle.allows("redated"):
             log.warning("%d records %s: check the exporters' clocks and --timezone", count, what)
-
-
-def _arrivals(messages: Sequence[Message], now: float) -> Times:
-    stamps = np.array([message.timestamp()[1] for message in messages]) / 1000
-    return np.where(stamps >= _YEAR_2000, stamps, now)

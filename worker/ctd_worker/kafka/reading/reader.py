@@ -4,17 +4,20 @@ import time
 from bisect import bisect_left
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import groupby
 
-import numpy as np
 from confluent_kafka import Consumer, KafkaError, Message
 
 from ctd_worker.kafka.cluster.failures import InputMovedError, heed
-from ctd_worker.kafka.cluster.positions import NO_EPOCH, Position
+from ctd_worker.kafka.cluster.positions import Position
 from ctd_worker.kafka.cluster.topic_set import TopicSet
+from ctd_worker.kafka.reading.messages import MessageQueue, Messages, offset_of
 from ctd_worker.logs import Throttle
 
 _NO_GOAL = 2**63
 _BLOCK_BYTES = 16 * 2**20
+_AT_A_TIME = 1024
+"""Messages taken from the client in one call: few enough to stay in the processor's cache until packed."""
 _LINGER = 2.0
 """Seconds that a block stays open at the partition's end, so that a collector's burst is judged whole."""
 _LONGEST_WAIT = 2.0
@@ -26,8 +29,7 @@ class Block:
     """Consecutive messages of one partition; none, if the partition merely waited at its end."""
 
     partition: int
-    messages: list[Message]
-    values: list[bytes | None]
+    messages: Messages
     waited: float
     open_for: float = 0.0
     """Seconds since its first message was fetched."""
@@ -46,9 +48,7 @@ class Cursor:
     """The leader epoch of the last message before `done`."""
     topic_id: str
     lag: int = 0
-    messages: list[Message] = field(default_factory=list)
-    values: list[bytes | None] = field(default_factory=list)
-    size: int = 0
+    messages: MessageQueue = field(default_factory=MessageQueue)
     opened_at: float = 0.0
     growing: bool = False
     drained: bool = False
@@ -74,12 +74,15 @@ class Reader:
         topics: TopicSet,
         block_messages: int,
         clock: Callable[[], float] = time.monotonic,
+        *,
+        with_keys: bool = False,
     ) -> None:
         self.topics = topics
         self.cursors: dict[int, Cursor] = {}
         self._consumer = consumer
         self._block_messages = block_messages
         self._clock = clock
+        self._with_keys = with_keys
         self._throttle = Throttle()
 
     def add(
@@ -112,38 +115,30 @@ class Reader:
         """Fetch once, and yield the blocks that are full. Raises InputMovedError if an offset is gone."""
         self.fetch(timeout)
         for partition, cursor in self.cursors.items():
-            while len(cursor.messages) >= self._block_messages or cursor.size >= _BLOCK_BYTES:
+            waiting = cursor.messages
+            while len(waiting) >= self._block_messages or waiting.size >= _BLOCK_BYTES:
                 count = self._block_messages
-                if cursor.size >= _BLOCK_BYTES:
-                    sizes = np.cumsum([len(value or b"") for value in cursor.values])
-                    count = min(count, int(np.searchsorted(sizes, _BLOCK_BYTES)) + 1)
+                if waiting.size >= _BLOCK_BYTES:
+                    count = min(count, waiting.count_to_fill(_BLOCK_BYTES))
                 yield self._cut(partition, count)
 
     def fetch(self, timeout: float) -> None:
-        """Fetch once, and cut no block."""
-        batch = self._consumer.consume(max(self._block_messages, 16), timeout)
-        notices = []
-        if any(map(Message.error, batch)):
-            notices = [message for message in batch if message.error()]
-            batch = [message for message in batch if not message.error()]
-        partitions = np.fromiter(map(Message.partition, batch), np.int64, len(batch))
-        if len(self.topics.names) > 1:
-            bases: dict[str | None, int] = {name: self.topics.number(name, 0) for name in self.topics.names}
-            partitions += np.fromiter(map(bases.get, map(Message.topic, batch)), np.int64, len(batch))
-        starts = np.flatnonzero(np.diff(partitions, prepend=-1)).tolist()
-        for start, stop in zip(starts, [*starts[1:], len(batch)], strict=False):
-            self._extend(int(partitions[start]), batch[start:stop])
-        for notice in notices:
-            self._heed(notice)
+        """Fetch about a block's worth of messages, or what comes in `timeout` seconds. Cut no block."""
+        missing, deadline = max(self._block_messages, 16), self._clock() + timeout
+        while missing:
+            asked = min(missing, _AT_A_TIME)
+            if self._consume(asked, max(deadline - self._clock(), 0)) < asked:
+                return
+            missing -= asked
 
     def cut_at(self, partition: int, end: int) -> Block:
         """The block of what has been fetched before the offset `end`."""
-        return self._cut(partition, bisect_left(self.cursors[partition].messages, end, key=offset_of))
+        return self._cut(partition, self.cursors[partition].messages.count_before(end))
 
     def written_at(self, partition: int) -> float:
         """The Kafka timestamp, in epoch seconds, of the last message that awaits its block; 0 with none."""
         messages = self.cursors[partition].messages
-        return messages[-1].timestamp()[1] / 1000 if messages else 0.0
+        return messages.last_timestamp / 1000 if messages else 0.0
 
     def sight(self, ends: Mapping[int, int], offline: Container[int] = ()) -> Iterator[Block]:
         """Given fresh end offsets, yield a block for each partition that has stayed at its end.
@@ -198,6 +193,20 @@ class Reader:
     def lag(self) -> int:
         return sum(cursor.lag for cursor in self.cursors.values())
 
+    def _consume(self, most: int, timeout: float) -> int:
+        """Ask the client once. Returns how many messages and notices came."""
+        batch, notices = self._consumer.consume(most, timeout), []
+        if any(map(Message.error, batch)):
+            notices = [message for message in batch if message.error()]
+            batch = [message for message in batch if not message.error()]
+        names = self.topics.names
+        for topic, of_topic in groupby(batch, Message.topic) if len(names) > 1 else [(names[0], batch)]:
+            for partition, run in groupby(of_topic, Message.partition):
+                self._extend(self.topics.number(topic or "", partition or 0), list(run))
+        for notice in notices:
+            self._heed(notice)
+        return len(batch) + len(notices)
+
     def _extend(self, partition: int, messages: list[Message]) -> None:
         cursor = self.cursors.get(partition)
         if cursor is None or cursor.finished or cursor.unchecked:
@@ -206,29 +215,24 @@ class Reader:
         first = bisect_left(messages, cursor.position, key=offset_of)
         last = bisect_left(messages, cursor.goal, key=offset_of)
         if first < last:
-            self._append(cursor, messages[first:last])
+            self._append(cursor, messages if last - first == len(messages) else messages[first:last])
         if last < len(messages):
             cursor.position = max(cursor.position, cursor.goal)
 
     def _append(self, cursor: Cursor, messages: list[Message]) -> None:
         if not cursor.messages:
             cursor.opened_at = self._clock()
-        values = list(map(Message.value, messages))
-        cursor.messages += messages
-        cursor.values += values
-        cursor.size += _size(values)
+        cursor.messages.append(Messages.of(messages, with_keys=self._with_keys))
         cursor.position = offset_of(messages[-1]) + 1
         cursor.growing, cursor.drained = True, False
 
     def _cut(self, partition: int, count: int) -> Block:
         cursor = self.cursors[partition]
         open_for = self._clock() - cursor.opened_at
-        block = Block(partition, cursor.messages[:count], cursor.values[:count], cursor.waited, open_for)
-        del cursor.messages[:count], cursor.values[:count]
-        cursor.size -= _size(block.values) if cursor.values else cursor.size
+        block = Block(partition, cursor.messages.pop(count), cursor.waited, open_for)
         cursor.waited, cursor.opened_at = 0.0, self._clock()
-        cursor.done = offset_of(cursor.messages[0]) if cursor.messages else cursor.position
-        cursor.epoch = epoch_of(block.messages[-1]) if block.messages else cursor.epoch
+        cursor.done = cursor.messages.first_offset if cursor.messages else cursor.position
+        cursor.epoch = int(block.messages.epochs[-1]) if block.messages else cursor.epoch
         return block
 
     def _heed(self, notice: Message) -> None:
@@ -248,16 +252,3 @@ class Reader:
         if paused != cursor.paused:
             cursor.paused = paused
             (self._consumer.pause if paused else self._consumer.resume)([self.topics.place(partition)])
-
-
-def offset_of(message: Message) -> int:
-    return message.offset() or 0
-
-
-def epoch_of(message: Message) -> int:
-    epoch = message.leader_epoch()
-    return NO_EPOCH if epoch is None else epoch
-
-
-def _size(values: list[bytes | None]) -> int:
-    return sum(map(len, filter(None, values)))

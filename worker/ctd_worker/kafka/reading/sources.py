@@ -16,7 +16,8 @@ from ctd_worker.kafka.cluster.survey import Extent, Survey
 from ctd_worker.kafka.cluster.topic_set import TopicSet
 from ctd_worker.kafka.reading.dead_letters import DeadLetters
 from ctd_worker.kafka.reading.intake import Intake
-from ctd_worker.kafka.reading.reader import Block, Reader, offset_of
+from ctd_worker.kafka.reading.messages import NO_MESSAGES
+from ctd_worker.kafka.reading.reader import Block, Reader
 from ctd_worker.kafka.state.migration import read_slab_message
 from ctd_worker.kafka.state.schema import Cut, SlabMessage, StoredSource
 from ctd_worker.kafka.state.snapshots import seal_state, unseal_state
@@ -92,7 +93,7 @@ class FlowSource:
         for block in self.reader.finish_reached():
             yield from self._seal(block)
             # Nothing more will be read here, so the other partitions need not wait for it to go idle.
-            yield from self._seal(Block(block.partition, [], [], self._timing.idle_timeout))
+            yield from self._seal(Block(block.partition, NO_MESSAGES, self._timing.idle_timeout))
         for block in self._urgent_blocks():
             yield from self._seal(block)
         if survey:
@@ -132,9 +133,9 @@ class FlowSource:
         before = self.intake.promptness(partition).promised
         flows, rejects = self.intake.decode(block, cut.sealed_at)
         for reject in rejects:
-            self.dead_letters.add(reject, partition, offset_of(block.messages[reject.origin]))
+            self.dead_letters.add(reject, partition, int(block.messages.offsets[reject.origin]))
         if len(flows):
-            written_at = block.messages[0].timestamp()[1] / 1000
+            written_at = int(block.messages.timestamps[0]) / 1000
             self._lulls[partition].heard(float(flows.ts.min()), written_at, cut.sealed_at - block.open_for)
         return self._pack(flows, cut, before)
 
@@ -194,14 +195,12 @@ class SlabSource:
 
     def _unpack(self, block: Block) -> Iterator[Parcel]:
         topic = str(self.reader.topics)
-        for message, value in zip(block.messages, block.values, strict=True):
+        for offset, value in zip(block.messages.offsets.tolist(), block.messages.values, strict=True):
             try:
-                content = read_slab_message(unseal_state(value or b"", topic))
+                content = read_slab_message(unseal_state(value, topic))
             except ValueError as error:
                 self._metrics.lost_offsets.inc()
-                log.error(
-                    "skipped offset %d of %s[%d]: %s", offset_of(message), topic, block.partition, error
-                )
+                log.error("skipped offset %d of %s[%d]: %s", offset, topic, block.partition, error)
                 continue
             if (content.step, content.shards) != self._expected:
                 raise UserError(

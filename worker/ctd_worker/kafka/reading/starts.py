@@ -12,7 +12,7 @@ from ctd_worker.kafka.cluster.offsets import offsets_in
 from ctd_worker.kafka.cluster.positions import NO_EPOCH, Position
 from ctd_worker.kafka.cluster.survey import Survey
 from ctd_worker.kafka.cluster.topic_set import TopicSet
-from ctd_worker.kafka.reading.reader import epoch_of, offset_of
+from ctd_worker.kafka.reading.messages import epoch_of, offset_of
 from ctd_worker.logs import log
 from ctd_worker.metrics import Metrics
 

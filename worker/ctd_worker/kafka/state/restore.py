@@ -114,12 +114,13 @@ def _read_stretch(
     consumer: Consumer, topic: str, partition: int, start: int, end: int
 ) -> dict[bytes, bytes | None]:
     latest: dict[bytes, bytes | None] = {}
-    reader = Reader(consumer, TopicSet((topic,)), block_messages=1)
+    reader = Reader(consumer, TopicSet((topic,)), block_messages=1, with_keys=True)
     reader.add({partition: Position(start)}, {partition: end})
     cursor, moved_at = reader.cursors[partition], time.monotonic()
     while (position := cursor.position) < end:
         for block in reader.read(POLL_SECONDS / 5):
-            latest[block.messages[0].key() or b""] = block.values[0]
+            key, values = block.messages.keys[0], block.messages.values
+            latest[key or b""] = None if values.tombstones[0] else values[0]
         if cursor.position > position:
             moved_at = time.monotonic()
         elif time.monotonic() - moved_at > 3 * CALL_TIMEOUT:
