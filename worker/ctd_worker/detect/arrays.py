@@ -23,6 +23,13 @@ def ratio(numerator: Any, denominator: Any) -> Any:
     return numerator / np.maximum(denominator, 1e-12)
 
 
+def faded(memory: float, idle: Indices) -> Floats:
+    """`memory ** idle`. Many exponents, none of them large, are quicker to look up."""
+    if len(idle) > 256 and 0 <= idle.min() <= (longest := idle.max()) < len(idle):
+        return np.power(memory, np.arange(longest + 1), dtype=np.float64).take(idle)
+    return np.power(memory, idle, dtype=np.float64)
+
+
 def spans(starts: Indices, ends: Indices) -> Indices:
     """The positions from each start up to its end, one run after another."""
     sizes = ends - starts

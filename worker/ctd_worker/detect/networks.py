@@ -142,7 +142,11 @@ def is_ipv4(addresses: Addresses) -> Mask:
 
 def is_private(addresses: Addresses) -> Mask:
     """IPv4 addresses that reach the Internet only through NAT: RFC 1918, and the carriers' 100.64/10."""
-    private: Mask = (addresses[:, 0] == 0) & (_PRIVATE_BOUNDS.searchsorted(addresses[:, 1], "right") % 2 == 1)
+    high, low = addresses.T
+    private = np.zeros(len(addresses), bool)
+    for first, end in _PRIVATE_BOUNDS:
+        private |= (low >= first) & (low < end)
+    private &= high == 0
     return private
 
 
@@ -161,4 +165,4 @@ def _halves(number: int) -> Addresses:
 _PRIVATE = [
     Network.parse(text) for text in ("10.0.0.0/8", "100.64.0.0/10", "172.16.0.0/12", "192.168.0.0/16")
 ]
-_PRIVATE_BOUNDS = np.array([[each.first, each.first + each.size] for each in _PRIVATE], np.uint64).ravel()
+_PRIVATE_BOUNDS = np.array([[each.first, each.first + each.size] for each in _PRIVATE], np.uint64)

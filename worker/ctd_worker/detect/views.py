@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ctd_worker.detect.arrays import Floats, Mask, largest
+from ctd_worker.detect.arrays import Floats, Mask, largest, sum_by
 from ctd_worker.detect.incidents.response import Outcome
 from ctd_worker.detect.measure.answers import Answers
 from ctd_worker.detect.measure.clock import Ticks
@@ -101,12 +101,12 @@ class Who:
         by_row = np.array([*sources, inflow.amounts[PACKETS], inflow.amounts[BYTES]])
         counts = targets.with_crowd_prefixes(inflow.by_host(by_row))
         early = self.ticks.began_in_warmup(inflow.lasted + inflow.held, self._settings)
-        early_counts = _part(inflow, targets, by_row, early)
+        early_counts = _part(inflow, targets, by_row, counts, early)
         return WhoView(present, weights, early, crowds, by_row, counts, early_counts, past)
 
     def learn(self, evidence: Evidence, outcome: Outcome) -> None:
         inflow, view, ticks = evidence.inflow, evidence.who, self.ticks
-        part = partial(_part, inflow, evidence.targets, view.by_row)
+        part = partial(_part, inflow, evidence.targets, view.by_row, view.counts)
         innocent = view.counts - part(outcome.alarmed)
         announced = part(outcome.announced)[usual_sources.PACKETS] > 0
         accepted = part(_accepted(outcome, view.early, ticks))
@@ -123,7 +123,8 @@ class Who:
 
 def _calm_hosts(evidence: Evidence, outcome: Outcome) -> Mask:
     """The hosts that R may learn from: a surge may be an attack that no rule is sure of yet."""
-    calm: Mask = evidence.inflow.by_host(outcome.alarmed) == 0
+    calm = np.ones(len(evidence.inflow.host_keys), bool)
+    calm[evidence.inflow.hosts[outcome.alarmed]] = False
     surging = evidence.what.surges.targets
     if len(surging) and not evidence.what.early.all():
         calm[surging[surging < len(calm)]] = False
@@ -135,8 +136,10 @@ def _accepted(outcome: Outcome, early: Mask, ticks: Ticks) -> Mask:
     return outcome.accepted if ticks.warming else outcome.accepted | (early & ~outcome.alarmed)
 
 
-def _part(inflow: Inflow, targets: Targets, by_row: Floats, rows: Mask) -> Floats:
-    """The counts of these rows alone."""
-    if not np.count_nonzero(rows):
-        return np.zeros((len(by_row), len(targets)))
-    return targets.with_crowd_prefixes(inflow.by_host(by_row * rows))
+def _part(inflow: Inflow, targets: Targets, by_row: Floats, counts: Floats, rows: Mask) -> Floats:
+    """What these rows make up of the `counts` of all."""
+    chosen = rows.nonzero()[0]
+    if len(chosen) in (0, len(rows)):
+        return counts if len(chosen) else np.zeros(counts.shape)
+    by_host = sum_by(inflow.hosts.take(chosen), by_row.take(chosen, axis=1), len(inflow.host_keys))
+    return targets.with_crowd_prefixes(by_host)

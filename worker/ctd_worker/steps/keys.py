@@ -97,10 +97,17 @@ def ranks(order: Indices, starts: NDArray[np.bool_]) -> Indices:
 
 def distinct(keys: Keys, *, nearly_sorted: bool = False) -> tuple[Keys, Indices]:
     """The distinct keys, ascending, and each key's place among them. The hint only makes it faster."""
-    order = keys.argsort(kind="stable" if nearly_sorted else None)
-    ordered = keys[order]
+    if nearly_sorted or len(keys) < _WORTH_AN_INDEX:
+        order = keys.argsort(kind="stable")
+        ordered = keys.take(order)
+    else:
+        order = _rough_order(keys << np.uint64(64 - int(keys.max() | np.uint64(1)).bit_length()))[0]
+        ordered = keys.take(order)
+        if (ordered[1:] < ordered[:-1]).any():  # Some keys differ only in their low bits.
+            order = order.take(ordered.argsort(kind="stable"))
+            ordered = keys.take(order)
     starts = run_starts(ordered)
-    return ordered[starts], ranks(order, starts)
+    return ordered.compress(starts), ranks(order, starts)
 
 
 def find(table: Keys, keys: Keys) -> tuple[Indices, NDArray[np.bool_]]:

@@ -115,22 +115,23 @@ class Inflow:
 
 def read_inflow(slab: Slab, running: LongFlows, scope: Scope, seconds: float) -> Inflow:
     """`slab` is merged, and `seconds` is the length of its step."""
-    rows, held = slab.rows, np.zeros(len(slab), np.intp)
-    scale, amounts = _before_shedding(slab)
-    destinations, sources = address_keys(slab.dst), address_keys(slab.src)
+    rows = layout.join([slab.rows, running.rows]) if len(running.ended) else slab.rows
+    destinations, sources = address_keys(rows[:, layout.DST]), address_keys(rows[:, layout.SRC])
+    pairs, held = combine(sources, destinations), np.zeros(len(slab), np.intp)
+    order: Indices | slice = slice(None)
     if len(running.ended):
-        rows = layout.join([rows, running.rows])
-        destinations, sources = address_keys(rows[:, layout.DST]), address_keys(rows[:, layout.SRC])
-        pairs = combine(sources, destinations)
         order = pack_keys(distinct(destinations, nearly_sorted=True)[1], pairs).argsort(kind="stable")
-        rows, destinations, sources = layout.take(rows, order), destinations[order], sources[order]
-        held = np.append(held, slab.step - running.ended)[order]
-        scale = np.append(scale, np.ones(len(running.ended)))[order]
-        amounts = np.hstack([amounts, layout.counts(running.rows).T]).take(order, axis=1)
+        rows, held = layout.take(rows, order), np.append(held, slab.step - running.ended)[order]
+        destinations, sources, pairs = destinations[order], sources[order], pairs[order]
+    scale, amounts = np.ones(len(rows)), layout.counts(rows).T
+    if slab.shed:
+        scale, amounts = _before_shedding(slab, running)
+        scale, amounts = scale[order], np.ascontiguousarray(amounts[:, order])
     first = run_starts(destinations)
     starts, hosts = first.nonzero()[0], first.cumsum() - 1
-    addresses = rows[starts, layout.DST]
+    addresses = layout.take(rows[:, layout.DST], starts)
     watched = scope.watches(addresses, hosts, rows[:, layout.SRC])
+    amounts = amounts if watched.all() else amounts * watched
     kinds = layout.unpack_kinds(rows)
     if not np.count_nonzero(layout.unpack_service(rows)[2]):
         protocol, _, _, shape = split_kinds(kinds)
@@ -138,18 +139,17 @@ def read_inflow(slab: Slab, running: LongFlows, scope: Scope, seconds: float) ->
     lasted, sampling = layout.unpack_timing(rows)
     return Inflow(
         slab.step, seconds, rows, hosts, np.append(starts, len(rows)), addresses, destinations[starts],
-        sources, combine(sources, destinations), kinds, traits_of(kinds), watched, scale, amounts * watched,
+        sources, pairs, kinds, traits_of(kinds), watched, scale, amounts,
         sampling.astype(np.float64), layout.counts(rows)[:, PACKETS] / sampling, lasted.astype(np.intp), held,
     )  # fmt: skip
 
 
-def _before_shedding(slab: Slab) -> tuple[Floats, Floats]:
-    """Each row's scale and amounts, with what was shed dealt out among the rows that were kept."""
+def _before_shedding(slab: Slab, running: LongFlows) -> tuple[Floats, Floats]:
+    """The scale and amounts of the slab's rows and then the running ones. What was shed is dealt out."""
     amounts = layout.counts(slab.rows).T
-    if not slab.shed:
-        return np.ones(len(slab)), amounts
     first = run_starts(*slab.dst.T)
     hosts, (sources, totals) = first.cumsum() - 1, estimate_totals(slab)
     kept = sum_by(hosts, first | run_starts(*slab.src.T), len(sources))
     missing = (totals.T - sum_by(hosts, amounts, len(sources))) / np.bincount(hosts)
-    return (sources / kept)[hosts], amounts + missing[:, hosts]
+    scale = np.append((sources / kept)[hosts], np.ones(len(running.ended)))
+    return scale, np.hstack([amounts + missing[:, hosts], layout.counts(running.rows).T])

@@ -31,18 +31,17 @@ class Rates:
     """(5, c)"""
     cell_of_row: Indices
     """(n,): each row's cell of its host."""
-    prefix_cells: Indices
-    """(3 or 0, cells of hosts): the cells of the same kind in the host's prefixes."""
-
-    def total(self, by_row: Floats) -> Floats:
-        """Sum a value of each row, or several, into the cells of its host and of its prefixes."""
-        return _total(self.cell_of_row, self.prefix_cells, by_row, len(self.keys))
+    wider_cells: list[Indices]
+    """For the cells of each level of targets but the widest, their places among those of the next."""
 
     def share(self, inflow: Inflow, rows: Mask) -> Floats:
         """The share of each cell's packets that these rows hold."""
-        if not np.count_nonzero(rows):
-            return np.zeros(len(self.keys))
-        share: Floats = ratio(self.total(inflow.amounts[PACKETS] * rows), self.values[PPS] * inflow.seconds)
+        chosen, count = rows.nonzero()[0], len(self.keys)
+        if not len(chosen):
+            return np.zeros(count)
+        packets = inflow.amounts[PACKETS].take(chosen)
+        totals = _total(self.cell_of_row.take(chosen), self.wider_cells, packets, count)
+        share: Floats = ratio(totals, self.values[PPS] * inflow.seconds)
         return share
 
 
@@ -61,17 +60,25 @@ def measure_rates(inflow: Inflow, targets: Targets) -> Rates:
     cells, cell_of_row = distinct(
         (inflow.hosts << KIND_BITS | inflow.kinds).view(np.uint64), nearly_sorted=True
     )
-    hosts, kinds = np.divmod(cells.view(np.int64), KIND_MASK + 1)
-    wider, places = distinct((targets.prefixes[:, hosts] << KIND_BITS | kinds).ravel().view(np.uint64))
-    prefix_cells = places.reshape(len(targets.prefixes), len(cells)) + len(cells)
-    owners, kinds = np.divmod(np.concatenate([cells, wider]).view(np.int64), KIND_MASK + 1)
-    keys = targets.keys[owners] & ~np.uint64(KIND_MASK) | kinds.view(np.uint64)
-    values = _total(cell_of_row, prefix_cells, by_row, len(keys))
-    return Rates(keys, owners, kinds, values, cell_of_row, prefix_cells)
+    levels, wider_cells, hosts = [cells.view(np.int64)], [], cells.view(np.int64) >> KIND_BITS
+    for prefixes in targets.prefixes:
+        cells, places = distinct((prefixes.take(hosts) << KIND_BITS | levels[-1] & KIND_MASK).view(np.uint64))
+        narrower, hosts = hosts, np.empty(len(cells), np.intp)
+        hosts[places] = narrower  # Any host of a cell leads to the same wider prefix.
+        levels.append(cells.view(np.int64))
+        wider_cells.append(places)
+    every_cell = np.concatenate(levels)
+    owners, kinds = every_cell >> KIND_BITS, every_cell & KIND_MASK
+    keys = targets.keys.take(owners) & ~np.uint64(KIND_MASK) | kinds.view(np.uint64)
+    values = _total(cell_of_row, wider_cells, by_row, len(keys))
+    return Rates(keys, owners, kinds, values, cell_of_row, wider_cells)
 
 
-def _total(cell_of_row: Indices, prefix_cells: Indices, by_row: Floats, count: int) -> Floats:
-    totals = sum_by(cell_of_row, by_row, count)
-    for cells in prefix_cells:
-        totals += sum_by(cells, totals[..., : len(cells)], count)
-    return totals
+def _total(cell_of_row: Indices, wider_cells: list[Indices], by_row: Floats, count: int) -> Floats:
+    """Sum a value of each row, or several, into the `count` cells of hosts and of prefixes."""
+    if not wider_cells:
+        return sum_by(cell_of_row, by_row, count)
+    levels = [sum_by(cell_of_row, by_row, len(wider_cells[0]))]
+    for places in wider_cells:
+        levels.append(sum_by(places, levels[-1], 0))
+    return np.concatenate(levels, axis=-1)

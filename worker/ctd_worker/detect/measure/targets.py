@@ -28,6 +28,8 @@ class Targets:
     """0 for a host, and up to 3 for ever wider prefixes."""
     prefixes: Indices
     """(3, h): each host's prefixes, narrowest first; (0, h) where the hosts are too few for a carpet."""
+    crowd_prefixes: Indices
+    """(h,): each host's /24 or /48; empty without `prefixes`."""
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -40,39 +42,42 @@ class Targets:
         level = self.levels[target]
         return (self.prefixes[level - 1] == target).nonzero()[0] if level else np.array([target])
 
-    def crowd_prefixes(self) -> Indices:
-        """(h,): each host's /24 or /48. Needs `prefixes`."""
-        count = self.prefixes.shape[1]
-        owners: Indices = self.prefixes[
-            CROWD_LEVELS[is_ipv4(self.addresses[:count]).astype(int)] - 1, np.arange(count)
-        ]
-        return owners
-
     def with_crowd_prefixes(self, by_host: Floats) -> Floats:
         """Shape (m, h) to (m, t): each /24 and /48 gets its hosts' sums, and other prefixes 0."""
         if not len(self.prefixes):
             return by_host
-        totals = sum_by(self.crowd_prefixes(), by_host, len(self))
+        totals = sum_by(self.crowd_prefixes, by_host, len(self))
         totals[:, : by_host.shape[1]] = by_host
         return totals
 
 
 def find_targets(inflow: Inflow) -> Targets:
     hosts, count = inflow.host_addresses, len(inflow.host_keys)
-    keys, addresses, levels, prefixes = [inflow.host_keys], [hosts], [np.zeros(count, np.intp)], []
-    if count * HOST_SHARE >= 1:
-        family = is_ipv4(hosts).astype(int)
-        for level in (1, 2, 3):
-            key = address_keys(hosts & _MASKS[family, level])
-            key = np.where(CROWD_LEVELS[family] == level, ~key, combine(key, np.full(1, level, np.uint64)))
-            found, places = distinct(key)
-            examples = np.empty(len(found), np.intp)
-            examples[places] = np.arange(count)
-            prefixes.append(places + sum(map(len, keys)))
-            keys, addresses = [*keys, found], [*addresses, hosts[examples]]
-            levels.append(np.full(len(found), level))
-    owners = np.array(prefixes, np.intp).reshape(len(prefixes), count)
-    return Targets(np.concatenate(keys), np.concatenate(addresses), np.concatenate(levels), owners)
+    keys, levels = [inflow.host_keys], [np.zeros(count, np.intp)]
+    if count * HOST_SHARE < 1:
+        return Targets(keys[0], hosts, levels[0], np.empty((0, count), np.intp), np.empty(0, np.intp))
+    # Each level is found from one host of each target of the level before, which are far fewer.
+    addresses, prefixes, families = [hosts], [], is_ipv4(hosts).astype(np.intp)
+    examples = owners = np.arange(count)
+    for level in (1, 2, 3):
+        family = families.take(examples)
+        key = address_keys(addresses[-1] & _MASKS[:, level].take(family, axis=0))
+        key = np.where(CROWD_LEVELS.take(family) == level, ~key, combine(key, np.full(1, level, np.uint64)))
+        found, places = distinct(key)
+        narrower, examples, owners = examples, np.zeros(len(found), np.intp), places.take(owners)
+        np.maximum.at(examples, places, narrower)
+        prefixes.append(owners + sum(map(len, keys)))
+        keys.append(found)
+        addresses.append(hosts[examples])
+        levels.append(np.full(len(found), level))
+    crowd_prefixes = np.where(families, *(prefixes[level - 1] for level in CROWD_LEVELS[::-1]))
+    return Targets(
+        np.concatenate(keys),
+        np.concatenate(addresses),
+        np.concatenate(levels),
+        np.array(prefixes),
+        crowd_prefixes,
+    )
 
 
 _MASKS = np.array([netmasks(lengths) for lengths in LENGTHS.tolist()])

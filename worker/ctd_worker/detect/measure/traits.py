@@ -30,8 +30,7 @@ _PER_PROTOCOL = k.make_kinds(1, 0, 0, 0)
 
 
 def traits_of(kinds: k.Kinds) -> NDArray[np.uint8]:
-    traits: NDArray[np.uint8] = _TRAITS[_LINE_OF_PROTOCOL[kinds // _PER_PROTOCOL], kinds % _PER_PROTOCOL]
-    return traits
+    return _TRAITS_BY_KIND.take(kinds)
 
 
 def port_span(service: int) -> tuple[int, int]:
@@ -75,4 +74,6 @@ def _traits(kinds: k.Kinds) -> NDArray[np.uint8]:
 
 
 _TRAITS = _traits(np.array(_PROTOCOLS)[:, None] * _PER_PROTOCOL + np.arange(_PER_PROTOCOL))
-_LINE_OF_PROTOCOL = np.array([_PROTOCOLS.index(each) if each in _PROTOCOLS else -1 for each in range(256)])
+_TRAITS_BY_KIND = _TRAITS[
+    [_PROTOCOLS.index(each) if each in _PROTOCOLS else -1 for each in range(256)]
+].ravel()

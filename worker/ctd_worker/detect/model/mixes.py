@@ -40,7 +40,8 @@ def explain_gain(
     sessions = gained * in_sessions
     # R may know a host that gets only acknowledgements, but new clients would ask for something too.
     lasting = gain[1] * in_sessions[rows.searchsorted(kinds)]
-    bare = lasting @ np.isin(split_kinds(kinds)[3], (BARE, BARE_UNFLAGGED))
+    shapes = split_kinds(kinds)[3]
+    bare = lasting @ ((shapes == BARE) | (shapes == BARE_UNFLAGGED))
     if not is_prefix and bare > NEARLY_ALL * lasting.sum():
         return whole, _fits(mixes[:, :1] * in_sessions[:, None], sessions)
     return whole, whole or _fits(mixes, sessions)

@@ -24,7 +24,7 @@ from ctd_worker.detect.thresholds import (
     SMALL,
     STANDARD_ERRORS,
 )
-from ctd_worker.steps.keys import Indices, distinct
+from ctd_worker.steps.keys import Indices, distinct, find
 from ctd_worker.steps.kinds import BARE, KIND_BITS, TCP, UDP, Kinds, make_kinds, split_kinds
 
 MOST_SURGES = 1024
@@ -48,6 +48,12 @@ class Surges:
     recent: Floats
     allowed: Floats
 
+    def may_reach(self, limits: Floats, allowed: Floats) -> bool:
+        """Whether any `excess` can reach these limits of packets, or of packets and bits."""
+        lines = len(limits)
+        most = sum_by(self.owners, np.maximum(self.now[:lines] - allowed[:lines], 0), len(self.targets))
+        return bool((most >= limits).any())
+
     def excess(self, weights: Floats, allowed: Floats | None = None) -> Floats:
         """(3, s): the packets, bits and connections above what is allowed, that chance cannot explain.
 
@@ -70,7 +76,7 @@ def find_surges(
 ) -> Surges:
     """`early` is each cell's share that began in the warm-up. `floors` are the operator's, or NaN."""
     floors = np.where(np.isnan(floors), [[FLOOR_PPS], [FLOOR_BPS]], floors)
-    floors = floors * PREFIX_FLOORS**targets.levels / settings.sensitivity
+    floors = floors * (PREFIX_FLOORS ** np.arange(4)).take(targets.levels) / settings.sensitivity
     limits = np.concatenate([floors, np.full((1, len(targets)), RECONNECTIONS * settings.source_floor)])
     margin = 1 + OVER_MEAN / settings.sensitivity
     # What has no past counts in full here, since it may be a flood that was there from the start.
@@ -85,18 +91,17 @@ def find_surges(
     gain, most = _gain(now[PPS], recent[PPS], usual[PPS]), np.maximum(now[PPS], recent[PPS]) - usual[PPS]
     vouched = _with_sessions(owners, kinds, now, most, allowed, floors[PPS, owners])
     rest, columns = gain * (1 - ratio(vouched[PPS], now[PPS])), basis.columns
-    for surge, target in enumerate(chosen):
+    for surge, habit in enumerate(history.habits(targets.keys[chosen], ticks)):
         own = slice(*owners.searchsorted([surge, surge + 1]))
         if not gain[0, own].any():  # It stands out only for want of a past, as all do in the warm-up.
             known[:, surge] = True
             continue
-        key, is_prefix = targets.keys[target : target + 1], targets.levels[target] > 0
         # A step has too few samples to show every kind of a mix.
-        paused, *paused_rates = history.paused(key, kinds[own], ticks)
-        all_kinds, mix = np.append(kinds[own], paused), history.mix_of(key, ticks)
+        paused = ~find(kinds[own].view(np.uint64), habit.kinds.view(np.uint64))[1]
+        all_kinds, is_prefix = np.append(kinds[own], habit.kinds[paused]), targets.levels[chosen[surge]] > 0
         for each in (gain, rest) if vouched[PPS, own].any() else (gain,):
-            whole = np.hstack([each[:, own], _gain(0.0, *paused_rates)])
-            known[:, surge] |= explain_gain(columns, all_kinds, whole, mix, is_prefix)
+            whole = np.hstack([each[:, own], _gain(0.0, habit.recent[paused], habit.mean[paused])])
+            known[:, surge] |= explain_gain(columns, all_kinds, whole, habit.mix, is_prefix)
     return Surges(chosen, floors, known[0], known[1], cells, owners, now, recent, allowed + vouched)
 
 

@@ -1,10 +1,12 @@
 """Each target's usual and recent rate in each kind of traffic."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
-from ctd_worker.detect.arrays import Floats, Mask, ratio, spans, sum_by
+from ctd_worker.detect.arrays import Floats, Mask, faded, ratio, spans, sum_by
 from ctd_worker.detect.measure.clock import Ticks
 from ctd_worker.detect.measure.rates import BPS, KIND_MASK, PPS, VARIANCE, Rates
 from ctd_worker.detect.model.table import Lines, StoredTable, Table
@@ -47,6 +49,17 @@ class UsualMix(Part, frozen=True, tag=2):
     """(5, k)"""
 
 
+@dataclass(frozen=True, slots=True)
+class Habit:
+    """All k kinds that one target is remembered for, ascending."""
+
+    kinds: Kinds
+    recent: Floats
+    """Packets a second, smoothed as if this step had none of the kind."""
+    mean: Floats
+    mix: UsualMix
+
+
 class UsualRates:
     def __init__(self, settings: DetectorSettings, stored: StoredTable) -> None:
         self._memory = settings.memory(MEAN_SECONDS)
@@ -75,7 +88,9 @@ class UsualRates:
         learned = now if ticks.warming else now * np.minimum(ratio(most, _load(now)), 1)
         weight = 1 - self._memory**ticks.count
         mean = past.mean + (learned - past.mean) * (~attacked * (1 - self._memory) / weight)
-        mean = np.where(accepted * now[PPS] > mean[PPS], accepted * now, mean) * ~unlearned
+        risen = (accepted * now[PPS] > mean[PPS]).nonzero()[0]
+        mean[:, risen] = accepted[risen] * now[:, risen]
+        mean[:, unlearned.nonzero()[0]] = 0
         self.table.write(
             past.lines, np.concatenate([mean * weight, past.recent]), ticks.count, now[PPS] >= _NOTABLE_PPS
         )
@@ -86,25 +101,31 @@ class UsualRates:
         Those steps are taken out because they may hold the beginning of an attack.
         """
         owners, kinds, lines = self._cells_of(targets)
-        mean, recent = self._faded(lines, ticks.count - 1)
-        share = ratio((1 - self._memory) / (1 - self._recent_memory), 1 - self._memory ** (ticks.count - 1))
-        learned = recent[PPS] * np.minimum(ratio(_most_learned(mean), _load(recent)), 1)
-        earlier = (
-            np.maximum(ratio(mean[PPS] - share * learned, mean[PPS]), 0) / (1 - share) if share < 1 else 0
-        )
-        return owners, kinds, mean * earlier
+        return owners, kinds, self._before_latest(*self._faded(lines, ticks.count - 1), ticks)
 
-    def paused(self, target: Keys, sampled: Kinds, ticks: Ticks) -> tuple[Kinds, Floats, Floats]:
-        """One target's kinds that are not `sampled` in this step, with their recent and mean packet rates."""
-        _, kinds, lines = self._cells_of(target)
-        (mean, recent), absent = self._faded(lines, ticks.count - 1), ~np.isin(kinds, sampled)
-        return kinds[absent], self._recent_memory * recent[PPS, absent], mean[PPS, absent]
+    def habits(self, targets: Keys, ticks: Ticks) -> Iterator[Habit]:
+        """One for each target, in order."""
+        owners, kinds, lines = self._cells_of(targets)
+        mean, recent = self._faded(lines, ticks.count - 1)
+        earlier, paused = self._before_latest(mean, recent, ticks), self._recent_memory * recent[PPS]
+        for start, end in pairwise(owners.searchsorted(np.arange(len(targets) + 1)).tolist()):
+            usual = start + (earlier[PPS, start:end] > 0).nonzero()[0]
+            mix = UsualMix(kinds[usual], earlier[:, usual])
+            yield Habit(kinds[start:end], paused[start:end], mean[PPS, start:end], mix)
 
     def mix_of(self, targets: Keys, ticks: Ticks) -> UsualMix:
         """The sum of these targets' usual traffic."""
         _, kinds, rates = self.mixes(targets, ticks)
         found, places = distinct(kinds[rates[PPS] > 0].view(np.uint64))
         return UsualMix(found.view(np.int64), sum_by(places, rates[:, rates[PPS] > 0], len(found)))
+
+    def _before_latest(self, mean: Floats, recent: Floats, ticks: Ticks) -> Floats:
+        share = ratio((1 - self._memory) / (1 - self._recent_memory), 1 - self._memory ** (ticks.count - 1))
+        learned = recent[PPS] * np.minimum(ratio(_most_learned(mean), _load(recent)), 1)
+        earlier = (
+            np.maximum(ratio(mean[PPS] - share * learned, mean[PPS]), 0) / (1 - share) if share < 1 else 0
+        )
+        return mean * earlier
 
     def _cells_of(self, targets: Keys) -> tuple[Indices, Kinds, Lines]:
         first, keys = targets & ~np.uint64(KIND_MASK), self.table.keys
@@ -115,11 +136,11 @@ class UsualRates:
 
     def _faded(self, lines: Lines, tick: int) -> tuple[Floats, Floats]:
         """The mean and recent rates as they stood at the end of `tick`."""
-        idle = tick - lines.written
-        fading = self._recent_memory**idle
+        idle = (tick - lines.written) * lines.known
+        fading = faded(self._recent_memory, idle)
         recent = lines.values[5:] * fading
         recent[VARIANCE] *= fading
-        return lines.values[:5] * ratio(self._memory**idle, 1 - self._memory**tick), recent
+        return lines.values[:5] * ratio(faded(self._memory, idle), 1 - self._memory**tick), recent
 
 
 def _most_learned(mean: Floats) -> Floats:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctd_worker.detect.arrays import Floats, Mask, ratio
+from ctd_worker.detect.arrays import Floats, Mask, faded, ratio
 from ctd_worker.detect.measure.clock import Ticks
 from ctd_worker.detect.model.table import Lines, StoredTable, Table
 from ctd_worker.detect.settings import DetectorSettings
@@ -47,10 +47,10 @@ class UsualSources:
 
     def recall(self, keys: Keys, ticks: Ticks) -> SourcesPast:
         lines = self.table.read(keys)
-        idle = ticks.count - 1 - lines.written
-        mean = lines.values[:6] * ratio(self._memory**idle, 1 - self._memory ** (ticks.count - 1))
+        idle = (ticks.count - 1 - lines.written) * lines.known
+        mean = lines.values[:6] * ratio(faded(self._memory, idle), 1 - self._memory ** (ticks.count - 1))
         ended = lines.values[8:] * (idle > 0)
-        peak = np.maximum(lines.values[6:8], ended) * self._peak_memory**idle
+        peak = np.maximum(lines.values[6:8], ended) * faded(self._peak_memory, idle)
         return SourcesPast(mean, peak, lines.values[8:] - ended, lines)
 
     def is_ordinary(self, counts: Floats, past: SourcesPast) -> Mask:

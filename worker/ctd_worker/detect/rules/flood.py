@@ -27,7 +27,7 @@ def flood(evidence: Evidence) -> Iterator[Alarm]:
     floors = np.where(surges.known_mix, np.where(sessions > DOMINANT * total, np.inf, KNOWN_MIX_FLOORS), 1.0)
     counted = ~inflow.has(SESSION | MAYBE_SESSION) & ~evidence.answers.wanted
     floors = np.maximum(floors, SESSION_FLOORS * _is_tunnel(evidence, counted))
-    yield from rate_alarms(evidence, counted, floors, surges.known_mix)
+    yield from rate_alarms(evidence, lambda: counted, floors, surges.known_mix)
 
 
 def _is_tunnel(evidence: Evidence, counted: Mask) -> Mask:

@@ -1,6 +1,6 @@
 """What the rules on rates share: from an excess in some kinds of traffic to an alarm."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Literal, get_args
 
 import numpy as np
@@ -25,16 +25,23 @@ UNITS: tuple[Unit, ...] = get_args(Unit)
 
 
 def rate_alarms(
-    evidence: Evidence, counted: Mask, floors: Floats, patient: Mask, *, bits: bool = True, past: bool = True
+    evidence: Evidence,
+    rows_counted: Callable[[], Mask],
+    floors: Floats,
+    patient: Mask,
+    *,
+    bits: bool = True,
+    past: bool = True,
 ) -> Iterator[Alarm]:
-    """Alarms on the surges whose `counted` rows exceed their past by so many `floors`; infinity spares one.
+    """Alarms on the surges whose counted rows exceed their past by so many `floors`; infinity spares one.
 
     Those that are `patient` may be clients. Without `bits` only packets count, and without `past` all do.
+    `rows_counted` is called only if some surge is large enough.
     """
     inflow, rates, surges = evidence.inflow, evidence.what.rates, evidence.what.surges
-    if np.isinf(floors).all() or not counted.any():
-        return
     allowed, limits = surges.allowed * past, surges.floors * floors
+    if not surges.may_reach(CONTINUES * limits[: 1 + bits], allowed) or not (counted := rows_counted()).any():
+        return
     # The past is that of all of a cell's rows, so the counted ones cannot be more than what it leaves.
     gained = np.maximum(1 - ratio(allowed[PPS], surges.now[PPS]), 0)
     weights = np.minimum(ratio(rates.share(inflow, counted)[surges.cells], gained), 1)

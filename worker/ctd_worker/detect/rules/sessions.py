@@ -1,6 +1,7 @@
 """Floods of packets that claim to be in a session, such as ACK floods."""
 
 from collections.abc import Iterator
+from functools import cache, partial
 
 import numpy as np
 
@@ -16,13 +17,19 @@ def false_sessions(evidence: Evidence) -> Iterator[Alarm]:
     inflow, surges = evidence.inflow, evidence.what.surges
     if not len(surges.targets):
         return
-    loose, unknown = outside_connections(evidence), np.where(surges.known_sessions, np.inf, 1.0)
+    loose, unknown = (
+        cache(partial(outside_connections, evidence)),
+        np.where(surges.known_sessions, np.inf, 1.0),
+    )
     patient, is_host = np.ones(len(unknown), bool), evidence.targets.levels[surges.targets] == 0
-    yield from rate_alarms(evidence, loose & inflow.has(MAYBE_SESSION), unknown, surges.known_mix)
-    sessions = loose & inflow.has(SESSION)
-    yield from rate_alarms(evidence, sessions, SESSION_FLOORS * unknown, patient, bits=False)
+    yield from rate_alarms(evidence, lambda: loose() & inflow.has(MAYBE_SESSION), unknown, surges.known_mix)
+    yield from rate_alarms(
+        evidence, lambda: loose() & inflow.has(SESSION), SESSION_FLOORS * unknown, patient, bits=False
+    )
     known = np.where(surges.known_sessions & is_host, SESSION_FLOORS * KNOWN_MIX_FLOORS, np.inf)
-    yield from rate_alarms(evidence, sessions & inflow.has(REPLY), known, patient, bits=False)
+    yield from rate_alarms(
+        evidence, lambda: loose() & inflow.has(SESSION) & inflow.has(REPLY), known, patient, bits=False
+    )
 
 
 def overwhelming(evidence: Evidence) -> Iterator[Alarm]:
@@ -31,7 +38,9 @@ def overwhelming(evidence: Evidence) -> Iterator[Alarm]:
         return
     is_host = evidence.targets.levels[evidence.what.surges.targets] == 0
     floors = np.where(is_host, OVERWHELMING_FLOORS, np.inf)
-    yield from rate_alarms(evidence, evidence.inflow.watched, floors, np.zeros(len(floors), bool), bits=False)
+    yield from rate_alarms(
+        evidence, lambda: evidence.inflow.watched, floors, np.zeros(len(floors), bool), bits=False
+    )
 
 
 def outside_connections(evidence: Evidence) -> Mask:
