@@ -90,5 +90,6 @@ def as_integers(numbers: Sequence[int]) -> NDArray[np.int64]:
 
 
 def _starts(sizes: NDArray[np.int64]) -> NDArray[np.int64]:
-    strides: NDArray[np.int64] = sizes + len(_SEPARATOR)
-    return strides.cumsum() - strides
+    strides = sizes + len(_SEPARATOR)
+    starts: NDArray[np.int64] = strides.cumsum() - strides
+    return starts
