@@ -3,7 +3,7 @@
 import binascii
 import re
 import socket
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 
 import numpy as np
@@ -13,6 +13,9 @@ from ctd_worker.flows.records import Addresses
 
 IPV4_MAPPED = 0xFFFF << 32
 """The low half of ::ffff:0.0.0.0."""
+
+IPV4_WIDTH = 16
+"""The longest dotted address, and the character that ends it."""
 
 _IPV4_PREFIX = bytes(10) + b"\xff\xff"
 _DOTTED = re.compile(r"(\d{1,3})\.(\d{1,3})\.(\d{1,3})\.(\d{1,3})", re.ASCII)
@@ -45,17 +48,36 @@ def parse_addresses(texts: Sequence[str]) -> Addresses:
 
 def read_addresses(texts: Sequence[str | None]) -> tuple[Addresses, NDArray[np.bool_]]:
     """As `parse_addresses`, with a mask of the texts that are no address at all."""
-    addresses = np.zeros((len(texts), 2), np.uint64)
-    unreadable = np.zeros(len(texts), bool)
     if not len(texts):
-        return addresses, unreadable
-    ipv4, is_ipv4 = _dotted_quads(texts)
+        return np.zeros((0, 2), np.uint64), np.zeros(0, bool)
+    ipv4, is_ipv4, _ = _dotted_quads(*_joined(texts))
+    return _with_others(ipv4, is_ipv4, lambda rows: [texts[row] or "" for row in rows.tolist()])
+
+
+def read_address_windows(
+    windows: NDArray[np.uint8], lengths: NDArray[np.int64], texts_of: Callable[[NDArray[np.intp]], list[str]]
+) -> tuple[Addresses, NDArray[np.bool_]]:
+    """As `read_addresses`, from each text's first `IPV4_WIDTH` bytes. Only what is not IPv4 is asked for."""
+    codes = np.append(windows, np.zeros(IPV4_WIDTH, np.uint8)) - ord(",")
+    starts = np.arange(len(windows)) * IPV4_WIDTH
+    codes[starts + np.minimum(lengths, IPV4_WIDTH - 1)] = _END
+    ipv4, is_ipv4, ends = _dotted_quads(codes, starts)
+    return _with_others(ipv4, is_ipv4 & (ends == starts + lengths + 1), texts_of)
+
+
+def _with_others(
+    ipv4: NDArray[np.uint32], is_ipv4: NDArray[np.bool_], texts_of: Callable[[NDArray[np.intp]], list[str]]
+) -> tuple[Addresses, NDArray[np.bool_]]:
+    addresses = np.zeros((len(ipv4), 2), np.uint64)
+    unreadable = np.zeros(len(ipv4), bool)
     addresses[:, 1] = (ipv4 | np.uint64(IPV4_MAPPED)) * (is_ipv4 & (ipv4 > 0))
     others = np.flatnonzero(~is_ipv4)
     if len(others):
-        packed = _pack_all([texts[row] or "" for row in others.tolist()])
-        unreadable[others] = [not address for address in packed]
-        halves = np.frombuffer(b"".join([address or bytes(16) for address in packed]), ">u8")
+        packed = _pack_all(texts_of(others))
+        if not all(packed):
+            unreadable[others] = [not address for address in packed]
+            packed = [address or bytes(16) for address in packed]
+        halves = np.frombuffer(b"".join(packed), ">u8")
         addresses[others] = clear_unspecified(halves.astype(np.uint64).reshape(-1, 2))
     return addresses, unreadable
 
@@ -77,28 +99,39 @@ def format_addresses(addresses: Addresses) -> list[str]:
     ]
 
 
-def _dotted_quads(texts: Sequence[str | None]) -> tuple[NDArray[np.uint32], NDArray[np.bool_]]:
-    """Each text as a number, and whether it is plain IPv4. All texts advance together, an octet at a time."""
+def _joined(texts: Sequence[str | None]) -> tuple[NDArray[np.uint8], NDArray[np.intp]]:
+    """The codes of all texts, with a comma after each, and where each begins."""
     try:
         joined = ",".join(texts)  # type: ignore[arg-type]
     except TypeError:
         joined = ",".join([text or "" for text in texts])
     codes = np.frombuffer(f",{joined},::::".encode("ascii", "replace"), np.uint8) - ord(",")
-    cursor = np.flatnonzero(codes == _END)[:-1] + 1
-    if len(cursor) != len(texts):
-        return _dotted_quads([(text or "").replace(",", " ") for text in texts])
+    starts = np.flatnonzero(codes == _END)[:-1] + 1
+    if len(starts) != len(texts):
+        return _joined([(text or "").replace(",", " ") for text in texts])
+    return codes, starts
+
+
+def _dotted_quads(
+    codes: NDArray[np.uint8], starts: NDArray[np.intp]
+) -> tuple[NDArray[np.uint32], NDArray[np.bool_], NDArray[np.intp]]:
+    """The number at each start, whether it is plain IPv4, and the place after its comma.
+
+    All texts advance together, an octet at a time.
+    """
+    cursor = starts.copy()
     np.minimum(codes, np.full_like(codes, _OTHER), out=codes)
     pairs = codes[:-1] + codes[1:] * 16
     fours = pairs[:-2] + pairs[2:].astype(np.uint16) * 256
-    number = np.zeros(len(texts), np.uint32)
-    seen = np.zeros(len(texts), np.uint16)
+    number = np.zeros(len(starts), np.uint32)
+    seen = np.zeros(len(starts), np.uint16)
     for table in _OCTET_TABLES:
         entry = table.take(fours.take(cursor))
         cursor += entry >> 8 & 7
         seen |= entry
         number <<= 8
         number |= entry & 255
-    return number, seen < _NOT_AN_OCTET
+    return number, seen < _NOT_AN_OCTET, cursor
 
 
 def _pack_all(texts: list[str]) -> list[bytes]:

@@ -27,6 +27,9 @@ from ctd_worker.flows.values import Values
 _LEVELS = 4
 """A value, and up to three containers inside one another: an array of envelopes of lines."""
 _SAMPLES = 12
+_WORTH_A_STENCIL = 1024
+"""Values in a batch. A stencil costs less for each record than parsing does, and more for each batch."""
+_STENCIL_SAMPLES = 4
 _TOMBSTONE = Refusal("empty", "a tombstone: the message has no value")
 _TOO_MANY = Refusal("too_large", f"more than {limits.MAX_RECORDS_PER_VALUE:,} records in one value")
 
@@ -83,10 +86,10 @@ class Tally:
 
     def attempt(self, reader: RecordReader, batch: Batch) -> dict[int, Refusal | None]:
         """Take in what the reader can read of the batch, and return the rest."""
-        columns, unread = reader.read(batch.values)
-        rows = np.delete(np.arange(len(batch)), list(unread))
+        reading = reader.read(batch.values)
+        rows = np.delete(np.arange(len(batch)), list(reading.unread))
         if len(rows):
-            fields = Fields(reader.format, columns, len(rows), self._notices)
+            fields = Fields(reader.format, reading, len(rows), self._notices)
             result = interpret(fields, self._settings)
             self._parts.append((result.flows, batch.places.take(rows[result.flows.origin], axis=0)))
             self.non_flow += result.non_flow
@@ -96,7 +99,7 @@ class Tally:
             warn_of_unread(fields, self._settings, lambda row: reader.names(batch.values[rows[row]]))
             for row, fault in fields.faults.items():
                 self.refuse(batch, rows[row], _explained(fault, reader, batch.values[rows[row]]))
-        return unread
+        return reading.unread
 
     def read(self, reader: RecordReader, batch: Batch) -> None:
         """Take in a batch that is known to be the reader's."""
@@ -158,6 +161,12 @@ class Decoder:
 
     def _read_records(self, batch: Batch, level: int, tally: Tally) -> Batch:
         """Read the values that are single records, and return the others."""
+        if len(batch) >= _WORTH_A_STENCIL:
+            samples = batch.values[:: len(batch) // _STENCIL_SAMPLES + 1]
+            if stencil := self._json.reader_for_lookalikes(samples):
+                batch = batch.take(list(tally.attempt(stencil, batch)))
+            if not len(batch):
+                return batch
         offered = len(batch)
         if likeliest := self._proven.get(level) or self._likeliest(batch.values):
             batch = batch.take(list(tally.attempt(likeliest, batch)))

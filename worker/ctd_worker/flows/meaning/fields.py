@@ -15,7 +15,6 @@ from ctd_worker.flows.readers.cells import (
     UNREADABLE,
     AddressColumn,
     Column,
-    Columns,
     Floats,
     Mask,
     is_filled,
@@ -23,6 +22,7 @@ from ctd_worker.flows.readers.cells import (
     numbers,
     parse_number,
 )
+from ctd_worker.flows.readers.reader import Reading
 from ctd_worker.flows.rejects import Refusal, quote
 
 _FIELDS_NAMED = 3
@@ -34,11 +34,12 @@ class Fields:
     Records drop out of `wanted` as they prove to be no flows or faulty, so each has one outcome.
     """
 
-    def __init__(self, declared: Format, columns: Columns, count: int, notices: Notices) -> None:
+    def __init__(self, declared: Format, reading: Reading, count: int, notices: Notices) -> None:
         self.format = declared
         self.notices = notices
         self.count = count
-        self.column: Callable[[str], Column | None] = cache(columns)
+        self.column: Callable[[str], Column | None] = cache(reading.columns)
+        self._addresses = reading.addresses
         self.wanted: Mask = np.ones(count, bool)
         self.faults: dict[int, Refusal] = {}
         self.used: dict[str, list[str]] = {}
@@ -87,11 +88,11 @@ class Fields:
         source = self._sources[role] = np.zeros(self.count, np.int8)
         used = self.used[role] = []
         for index, field in enumerate(self.format.roles[role]):
-            if (column := self.column(field)) is None:
-                continue
             gaps = found.zero & ~found.unreadable if used else found.blank
             if not gaps.any():
                 break
+            if (column := self._addresses(field) or self.column(field)) is None:
+                continue
             read, present = _address_column(column)
             given |= present
             if index:

@@ -56,7 +56,7 @@ class Columns(Protocol):
 
 def as_floats(numbers: Sequence[float]) -> Floats:
     """A read-only array, made in half the time that numpy takes."""
-    return np.frombuffer(struct.pack(f"{len(numbers)}d", *numbers))
+    return np.frombuffer(struct.Struct(f"{len(numbers)}d").pack(*numbers))
 
 
 def numbers(column: Column, parse: Callable[[str], float], *, decimal: bool = True) -> Floats:

@@ -79,7 +79,7 @@ class Wire:
                 return widths
             widths += more.view(np.uint8)
         _, mask, ninth = self._long_varints(at + offset)
-        return (np.bitwise_count(mask) >> 3) + (ninth >= 0) + (ninth > 127)
+        return np.asarray((np.bitwise_count(mask) >> 3) + (ninth >= 0) + (ninth > 127), np.uint8)
 
     def varints(self, at: Positions) -> NDArray[np.uint64]:
         """One of ten bytes, which is a negative number or absurd, reads as at least 2**63."""
