@@ -27,7 +27,7 @@ from ctd_worker.flows.values import Values
 _LEVELS = 4
 """A value, and up to three containers inside one another: an array of envelopes of lines."""
 _SAMPLES = 12
-_WORTH_A_STENCIL = 1024
+_WORTH_A_STENCIL = 2048
 """Values in a batch. A stencil costs less for each record than parsing does, and more for each batch."""
 _STENCIL_SAMPLES = 4
 _TOMBSTONE = Refusal("empty", "a tombstone: the message has no value")
@@ -87,7 +87,9 @@ class Tally:
     def attempt(self, reader: RecordReader, batch: Batch) -> dict[int, Refusal | None]:
         """Take in what the reader can read of the batch, and return the rest."""
         reading = reader.read(batch.values)
-        rows = np.delete(np.arange(len(batch)), list(reading.unread))
+        rows = np.arange(len(batch))
+        if reading.unread:
+            rows = np.delete(rows, list(reading.unread))
         if len(rows):
             fields = Fields(reader.format, reading, len(rows), self._notices)
             result = interpret(fields, self._settings)

@@ -4,7 +4,6 @@ Thousands of small objects that wait for their turn scatter Python's heap, which
 after them. Packed, they are one object.
 """
 
-import struct
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self, overload
@@ -36,7 +35,7 @@ class Values(Sequence[bytes]):
             tombstones[:] = [value is None for value in values]
             filled = [value or b"" for value in values]
             buffer = _SEPARATOR.join(filled)
-        sizes = as_integers(list(map(len, filled)))
+        sizes = np.fromiter(map(len, filled), np.int64, len(filled))
         return cls(buffer, _starts(sizes), sizes, tombstones)
 
     @classmethod
@@ -75,18 +74,8 @@ class Values(Sequence[bytes]):
             start = self.starts.item(index)
             return self.buffer[start : start + self.sizes.item(index)]
         starts, sizes = self.starts[index], self.sizes[index]
-        if len(starts) > 1 and index.step is None:
-            # Text has no zero bytes of its own, and splitting it is several times as quick as slicing.
-            pieces = self.buffer[starts[0] : starts[-1] + sizes[-1]].split(_SEPARATOR, len(starts))
-            if len(pieces) == len(starts):
-                return pieces
-        bounds = zip(starts.tolist(), (starts + sizes).tolist(), strict=True)
-        return [self.buffer[start:end] for start, end in bounds]
-
-
-def as_integers(numbers: Sequence[int]) -> NDArray[np.int64]:
-    """A read-only array, made in half the time that numpy takes."""
-    return np.frombuffer(struct.Struct(f"{len(numbers)}q").pack(*numbers), np.int64)
+        buffer, bounds = self.buffer, zip(starts.tolist(), (starts + sizes).tolist(), strict=True)
+        return [buffer[start:end] for start, end in bounds]
 
 
 def _starts(sizes: NDArray[np.int64]) -> NDArray[np.int64]:

@@ -40,7 +40,8 @@ class Fields:
         self.count = count
         self.column: Callable[[str], Column | None] = cache(reading.columns)
         self._addresses = reading.addresses
-        self.wanted: Mask = np.ones(count, bool)
+        self._all, self._absent = np.ones(count, bool), np.full(count, ABSENT)
+        self.wanted: Mask = self._all.copy()
         self.faults: dict[int, Refusal] = {}
         self.used: dict[str, list[str]] = {}
         """By role, the fields that have given it a value."""
@@ -53,22 +54,25 @@ class Fields:
 
     def first(self, role: str, convert: Callable[[Column], Floats]) -> Floats:
         """The role's first value that is not ABSENT once converted. The array must not be altered."""
-        values, gaps = None, np.ones(self.count, bool)
+        values, gaps, missing = None, self._all, self.count
         source = self._sources[role] = np.zeros(self.count, np.int8)
         used = self.used[role] = []
         for index, field in enumerate(self.format.roles[role]):
             if (column := self.column(field)) is None:
                 continue
-            values = convert(column) if values is None else np.where(gaps, convert(column), values)
-            if index:
+            if values is None:
+                values = convert(column)
+                source.fill(index)
+            else:
+                values = np.where(gaps, convert(column), values)
                 source[gaps] = index
-            missing, gaps = np.count_nonzero(gaps), np.isnan(values)
-            if np.count_nonzero(gaps) < missing:
+            gaps, missed = np.isnan(values), missing
+            if (missing := int(np.count_nonzero(gaps))) < missed:
                 used.append(field)
-            if not gaps.any():
+            if not missing:
                 break
         self._gaps[role] = gaps
-        return np.full(self.count, ABSENT) if values is None else values
+        return self._absent if values is None else values
 
     def gaps(self, role: str) -> Mask:
         """The records that gave no value when the role was read."""
@@ -131,8 +135,8 @@ class Fields:
 
     def drop(self, rows: Mask) -> int:
         """Set rows aside without fault, and count those that were still wanted."""
-        dropped = int(np.count_nonzero(rows & self.wanted))
-        self.wanted &= ~rows
+        if dropped := int(np.count_nonzero(rows & self.wanted)):
+            self.wanted &= ~rows
         return dropped
 
     def warn(self, topic: str, text: str) -> None:
@@ -142,7 +146,7 @@ class Fields:
     def forgive(self, role: str, values: Floats, complaint: str) -> Floats:
         """An optional role's values, with the unreadable ones ABSENT. The first of those is reported."""
         lost = values == UNREADABLE
-        if not lost.any():
+        if not np.count_nonzero(lost):
             return values
         for row in np.flatnonzero(lost & self.wanted)[:1].tolist():
             self.warn(
@@ -167,7 +171,7 @@ class Fields:
         return f"field {quote(field)}" + ("" if cell is None else f" = {quote(cell)}")
 
     def _take(self, rows: Mask) -> list[int]:
-        if not rows.any():
+        if not np.count_nonzero(rows):
             return []
         taken: list[int] = np.flatnonzero(rows & self.wanted).tolist()
         self.wanted[taken] = False

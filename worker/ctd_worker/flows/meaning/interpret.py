@@ -103,16 +103,18 @@ def _addresses(fields: Fields) -> tuple[Addresses, Addresses, int]:
 
 
 def _port(fields: Fields, role: str, portless: NDArray[np.bool_]) -> NDArray[np.uint16]:
-    values = np.where(portless, 0, fields.numbers(role, parse_port))
+    values = fields.numbers(role, parse_port)
+    if np.count_nonzero(portless):
+        values = np.where(portless, 0, values)
     return _bounded(fields, role, fields.forgive(role, values, "is no port number"), 65_535)
 
 
 def _bounded(fields: Fields, role: str, values: Floats, highest: int) -> NDArray[np.uint16]:
     """Whole numbers from 0 to `highest`; 0 where absent, which some producers write as -1."""
-    in_range = (values >= 0) & (values <= highest)
-    whole = np.where(in_range, values, 0).astype(np.uint16)
-    wrong = (whole != values) & ~np.isnan(values) & (values != -1)
-    fields.refuse(wrong, "bad_field", role, f"is no whole number from 0 to {highest}")
+    whole = np.fmin(np.fmax(values, 0), highest).astype(np.uint16)
+    if np.count_nonzero(altered := whole != values):
+        wrong = altered & ~np.isnan(values) & (values != -1)
+        fields.refuse(wrong, "bad_field", role, f"is no whole number from 0 to {highest}")
     return whole
 
 

@@ -88,12 +88,24 @@ def _epoch_seconds(column: Column, zone: tzinfo | None, earliest: float) -> Floa
     Native times may count from 0. Where a collector gives so small a number, it is an uptime or a code.
     """
     values = numbers(column, partial(_parse_time, zone=zone))
+    least, greatest = values.min(), values.max()
+    per_second = _units_per_second(least)
+    if (
+        least > earliest
+        and per_second == _units_per_second(greatest)
+        and greatest / per_second < limits.MAX_TIME
+    ):
+        return values / per_second
     seconds = np.where(values > earliest, values, ABSENT)
     for bound, per_second in _FINER_UNITS:
         np.divide(values, per_second, out=seconds, where=values >= bound)
     seconds[seconds >= limits.MAX_TIME] = np.inf
     seconds[values == UNREADABLE] = UNREADABLE
     return seconds
+
+
+def _units_per_second(time: float) -> float:
+    return max((per_second for bound, per_second in _FINER_UNITS if time >= bound), default=1.0)
 
 
 def _parse_time(text: str, zone: tzinfo | None) -> float:

@@ -1,7 +1,7 @@
 """What the worker keeps of Kafka's messages, as columns, so that the client's objects are freed at once."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
 from typing import Self
@@ -10,7 +10,7 @@ import numpy as np
 from confluent_kafka import Message
 from numpy.typing import NDArray
 
-from ctd_worker.flows.values import Values, as_integers
+from ctd_worker.flows.values import Values
 from ctd_worker.kafka.cluster.positions import NO_EPOCH
 
 
@@ -31,14 +31,18 @@ class Messages:
     def of(cls, messages: Sequence[Message], *, with_keys: bool = False) -> Self:
         """From at least one message."""
         count, first, last = len(messages), messages[0], messages[-1]
+
+        def column(numbers: Iterable[int]) -> NDArray[np.int64]:
+            return np.fromiter(numbers, np.int64, count)
+
         # Offsets ascend and epochs never fall, so as a rule the two ends tell all.
         gapless = offset_of(last) - offset_of(first) == count - 1
         one_leader = epoch_of(first) == epoch_of(last)
         return cls(
             Values.of(list(map(Message.value, messages))),
-            np.arange(count) + offset_of(first) if gapless else as_integers(list(map(offset_of, messages))),
-            np.full(count, epoch_of(first)) if one_leader else as_integers(list(map(epoch_of, messages))),
-            as_integers(list(map(itemgetter(1), map(Message.timestamp, messages)))),
+            np.arange(count) + offset_of(first) if gapless else column(map(offset_of, messages)),
+            np.full(count, epoch_of(first)) if one_leader else column(map(epoch_of, messages)),
+            column(map(itemgetter(1), map(Message.timestamp, messages))),
             list(map(Message.key, messages)) if with_keys else [],
         )
 
@@ -66,7 +70,8 @@ class Messages:
         )
 
 
-NO_MESSAGES = Messages(Values.of([]), as_integers([]), as_integers([]), as_integers([]), [])
+_NO_NUMBERS = np.zeros(0, np.int64)
+NO_MESSAGES = Messages(Values.of([]), _NO_NUMBERS, _NO_NUMBERS, _NO_NUMBERS, [])
 
 
 class MessageQueue:
