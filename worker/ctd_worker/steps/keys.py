@@ -121,6 +121,14 @@ def find(table: Keys, keys: Keys) -> tuple[Indices, NDArray[np.bool_]]:
     return places, table.take(places, mode="clip") == keys
 
 
+def among(keys: Keys, table: Keys) -> NDArray[np.bool_]:
+    """The second result of `find`, quicker where few are there."""
+    found = may_be_among(keys, table)
+    rows = found.nonzero()[0]
+    found[rows] = find(table, keys.take(rows))[1]
+    return found
+
+
 def may_be_among(keys: Keys, others: Keys) -> NDArray[np.bool_]:
     """Marks all keys that have the top bits of one of the `others`, and a few more. Needs no sorting."""
     bits = max(len(others).bit_length() + 4, 12)
@@ -158,8 +166,8 @@ def _rough_order(keys: Keys) -> tuple[Indices, Keys]:
 
 def _differs(columns: tuple[Keys, ...], order: Indices, places: Indices) -> NDArray[np.bool_]:
     """Whether the rows at these places in the order differ from those just before them."""
-    rows, before = order[places], order[places - 1]
+    rows, before = order.take(places), order.take(places - 1)
     differs = np.zeros(len(places), bool)
     for column in columns:
-        differs |= column[rows] != column[before]
+        differs |= column.take(rows) != column.take(before)
     return differs

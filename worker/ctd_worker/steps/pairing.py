@@ -30,9 +30,10 @@ class Pairing:
         # An address's key and high half determine its low half. A flood's rows come in runs, sorted as one.
         begins = run_starts(destinations, rows[:, DST.start])
         runs = begins.nonzero()[0]
-        order, starts = group(destinations[runs], destinations[runs], rows[runs, DST.start])
-        self._owners = ranks(order, starts)[begins.cumsum() - 1]
-        self._examples = runs[order[starts]]
+        keys = destinations.take(runs)
+        order, starts = group(keys, keys, rows[:, DST.start].take(runs))
+        self._owners = ranks(order, starts).take(begins.cumsum() - 1)
+        self._examples = runs.take(order.compress(starts))
         """A row of each destination."""
         self._destinations = destinations[self._examples]
         self._keys = combine(address_keys(rows[:, SRC]), destinations) ^ unpack_kinds(rows).view(np.uint64)

@@ -120,12 +120,12 @@ def has_one_connection(rows: Rows) -> NDArray[np.bool_]:
 
 def add_up(rows: Rows, order: Indices, starts: NDArray[np.bool_]) -> Rows:
     """One row for each run of `rows[order]`; `starts` marks where the runs begin."""
-    sums = take(rows, order[starts])
+    sums = take(rows, order.compress(starts))
     if len(sums) == len(order):
         return sums
-    repeats = ~starts
-    extra = take(rows, order[repeats])
-    targets = starts.cumsum()[repeats] - 1
+    repeats = (~starts).nonzero()[0]
+    extra = take(rows, order.take(repeats))
+    targets = repeats - np.arange(1, len(repeats) + 1)
     add_counts(sums, targets, counts(extra))
     for trait in (SERVICE, TIMING):
         np.maximum.at(sums[:, trait], targets, extra[:, trait])

@@ -9,7 +9,7 @@ from ctd_worker.detect.measure.inflow import BYTES, PACKETS, Inflow
 from ctd_worker.detect.measure.traits import REPLY, REQUEST, SESSION, UNSOLICITED
 from ctd_worker.detect.networks import is_private
 from ctd_worker.detect.thresholds import ANSWER_SHARE, GROWN
-from ctd_worker.steps.keys import Indices, Keys, combine, distinct, find, may_be_among
+from ctd_worker.steps.keys import Indices, Keys, among, combine, distinct, find, may_be_among
 from ctd_worker.steps.kinds import BARE, ICMP, ICMPV6, SIZE_LIMITS, TCP, split_kinds
 from ctd_worker.steps.rows import SRC, counts
 
@@ -45,11 +45,11 @@ def read_answers(inflow: Inflow, sent_before: Keys) -> Answers:
     possible = may_be_among(either, np.append(reverse, asked))
     if not np.count_nonzero(possible):
         return Answers(np.zeros(len(inflow), bool), np.zeros(len(inflow), bool), kept)
-    either = np.sort(either[possible])
-    answered = find(either, reverse)[1]
-    answered[to_nat] |= find(either, asked)[1]
+    either = np.sort(either.compress(possible))
+    answered = among(reverse, either)
+    answered[to_nat[among(asked, either)]] = True
     if icmp.any():  # Any packet may provoke ICMP, but ICMP is an answer only to ICMP.
-        answered[icmp] |= find(either, reverse[icmp] | _ICMP_BIT)[1]
+        answered[icmp] |= among(reverse[icmp] | _ICMP_BIT, either)
     if not answered.any():
         return Answers(answered, answered, kept)
 

@@ -19,9 +19,11 @@ from ctd_worker.steps.kinds import BARE, SYN_ONLY, split_kinds
 
 def presence(inflow: Inflow) -> Floats:
     """For each row, its part of a source that sends in this step. A slow flow seldom is."""
-    present = np.where(inflow.lasted > 0, np.minimum(inflow.samples, 1.0), 1.0)
-    stale = (inflow.lasted - 1) * inflow.seconds > LONGEST_TIMEOUT_SECONDS
-    return np.where(stale, present / np.maximum(inflow.lasted, 1), present) * inflow.source_share
+    present, long = np.ones(len(inflow)), (inflow.lasted > 0).nonzero()[0]
+    lasted = inflow.lasted.take(long)
+    stale = (lasted - 1) * inflow.seconds > LONGEST_TIMEOUT_SECONDS
+    present[long] = np.minimum(inflow.samples.take(long), 1.0) / np.where(stale, lasted, 1)
+    return present * inflow.source_share
 
 
 def suspicion(inflow: Inflow, answers: Answers) -> Floats:
@@ -36,11 +38,14 @@ def suspicion(inflow: Inflow, answers: Answers) -> Floats:
     lone_sample = sampled & ~unsolicited & inflow.has(SESSION | MAYBE_SESSION | REPLY)
     first_match = [
         (answers.wanted | lone_sample | (session & carries_data), 0.0),
-        (shape == SYN_ONLY, np.where(sampled, WEAK_SUSPICION, 1.0)),
+        ((shape == SYN_ONLY) & sampled, WEAK_SUSPICION),
+        (shape == SYN_ONLY, 1.0),
         (peers, WEAK_SUSPICION**2),
         (answered | ((sampled | connected) & ~unsolicited), WEAK_SUSPICION),
     ]
-    weights = np.ones(len(inflow))
-    for rows, weight in reversed(first_match):
-        np.copyto(weights, weight, where=rows)
-    return weights
+    match = np.zeros(len(inflow), np.uint8)
+    unmatched = np.ones(len(inflow), bool)
+    for rows, _ in first_match:
+        unmatched &= ~rows
+        match += unmatched
+    return np.array([*(weight for _, weight in first_match), 1.0]).take(match)
