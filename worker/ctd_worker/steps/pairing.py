@@ -24,8 +24,10 @@ class Pairing:
     its rows lie together, and are kept or dropped together.
     """
 
-    def __init__(self, rows: Rows) -> None:
-        self._rows = rows
+    def __init__(self, parts: Sequence[Rows]) -> None:
+        self._parts = parts
+        rows = join([part[:, : DST.stop] for part in parts])
+        kinds = np.concatenate([unpack_kinds(part) for part in parts])
         destinations = address_keys(rows[:, DST])
         # An address's key and high half determine its low half. A flood's rows come in runs, sorted as one.
         begins = run_starts(destinations, rows[:, DST.start])
@@ -36,7 +38,7 @@ class Pairing:
         self._examples = runs.take(order.compress(starts))
         """A row of each destination."""
         self._destinations = destinations[self._examples]
-        self._keys = combine(address_keys(rows[:, SRC]), destinations) ^ unpack_kinds(rows).view(np.uint64)
+        self._keys = combine(address_keys(rows[:, SRC]), destinations) ^ kinds.view(np.uint64)
         self._order, self._starts = group(pack_keys(self._owners, self._keys), self._keys, *rows[:, SRC].T)
 
     def __len__(self) -> int:
@@ -45,9 +47,9 @@ class Pairing:
     def add_up(self, kept: NDArray[np.bool_] | None = None) -> Rows:
         """One row for each pair, or for each that `sample` kept."""
         if kept is None:
-            return add_up(self._rows, self._order, self._starts)
+            return add_up(self._parts, self._order, self._starts)
         places = kept.nonzero()[0]
-        return add_up(self._rows, self._order[places], self._starts[places])
+        return add_up(self._parts, self._order[places], self._starts[places])
 
     def sample(self, room: int) -> tuple[NDArray[np.bool_], int]:
         """Mark each destination's pairs with the smallest keys, and estimate how many there were in all.
@@ -70,16 +72,16 @@ class Pairing:
 
     def remainders(self, kept: NDArray[np.bool_], earlier: Sequence[Rows], last_whole: int) -> Rows:
         """What was not kept, now and `earlier`, as one row for each destination up to `last_whole`."""
-        dropped = np.empty(len(kept), bool)
+        rows, dropped = join(self._parts), np.empty(len(kept), bool)
         dropped[self._order] = ~kept
         sums = np.zeros((len(self._destinations) + 1, WIDTH), np.uint64, order="F")
-        sums[:-1, DST] = self._rows[self._examples, DST]
+        sums[:-1, DST] = rows[self._examples, DST]
         targets = np.where(dropped, self._owners, len(sums) - 1)  # the last row takes what was kept
-        add_counts(sums, targets, counts(self._rows))
+        add_counts(sums, targets, counts(rows))
         rows = join([take(sums, np.bincount(targets, minlength=len(sums))[:-1].nonzero()[0]), *earlier])
         rows = take(rows, (address_keys(rows[:, DST]) <= last_whole).nonzero()[0])
         keys = address_keys(rows[:, DST])
-        return add_up(rows, *group(keys, keys, *rows[:, DST].T))
+        return add_up([rows], *group(keys, keys, *rows[:, DST].T))
 
 
 def _nth_smallest(values: Keys, n: int) -> int:

@@ -25,6 +25,7 @@ SERVICE, TIMING, PORTS, KIND_AND_SIZES = 9, 10, 11, 12
 _GRID = 64
 _MAX_COUNT = 2.0**52 / _GRID
 _MAX_FIELD = 0xFFFF
+_CACHED_ROWS = 10_000
 
 
 def counts(rows: Rows) -> NDArray[np.float64]:
@@ -118,13 +119,12 @@ def has_one_connection(rows: Rows) -> NDArray[np.bool_]:
     return same
 
 
-def add_up(rows: Rows, order: Indices, starts: NDArray[np.bool_]) -> Rows:
-    """One row for each run of `rows[order]`; `starts` marks where the runs begin."""
-    sums = take(rows, order.compress(starts))
-    if len(sums) == len(order):
-        return sums
+def add_up(parts: Sequence[Rows], order: Indices, starts: NDArray[np.bool_]) -> Rows:
+    """One row for each run of the joined parts' rows in this `order`; `starts` marks where the runs begin."""
     repeats = (~starts).nonzero()[0]
-    extra = take(rows, order.take(repeats))
+    sums, extra = _select(parts, order.compress(starts), order.take(repeats))
+    if not len(repeats):
+        return sums
     targets = repeats - np.arange(1, len(repeats) + 1)
     add_counts(sums, targets, counts(extra))
     for trait in (SERVICE, TIMING):
@@ -142,6 +142,20 @@ def add_counts(sums: Rows, targets: Indices, amounts: NDArray[np.float64]) -> No
     for total, column in zip(totals, amounts.T, strict=True):
         total += np.bincount(targets, column, len(sums))
     np.minimum(totals, _MAX_COUNT, out=totals)
+
+
+def _select(parts: Sequence[Rows], *selections: Indices) -> list[Rows]:
+    """`take` each from the joined parts. Many rows go a column at a time, so that it stays in the cache."""
+    if sum(map(len, parts)) < _CACHED_ROWS:
+        rows = join(parts)
+        return [take(rows, positions) for positions in selections]
+    results = [np.empty((len(positions), WIDTH), np.uint64, order="F") for positions in selections]
+    for word in range(WIDTH):
+        column = np.concatenate([part[:, word] for part in parts])
+        for positions, result in zip(selections, results, strict=True):
+            # Only with a mode other than "raise" does numpy write straight to `out`.
+            column.take(positions, out=result[:, word], mode="clip")
+    return results
 
 
 def _set_extremes(

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ctd_worker.flows.records import Addresses, Flows
 from ctd_worker.steps.keys import address_keys, combine, find, prefixes, run_starts
 from ctd_worker.steps.pairing import LAST_KEY, Pairing, population
-from ctd_worker.steps.rows import DST, SRC, WIDTH, Rows, counts, from_version_1, join, pack, take
+from ctd_worker.steps.rows import DST, SRC, WIDTH, Rows, counts, from_version_1, pack, take
 from ctd_worker.stored import Part, read_part, version_of
 
 _NO_ROWS = np.empty((0, WIDTH), np.uint64)
@@ -104,7 +104,7 @@ def merge(parts: Sequence[Slab], max_pairs: int) -> Slab:
     The result is the same, bit for bit, however the records were ordered, batched and merged before.
     """
     step, records = parts[0].step, sum(part.records for part in parts)
-    pairing = Pairing(join([part.rows for part in parts]))
+    pairing = Pairing([part.rows for part in parts])
     if len(pairing) <= max_pairs and not any(part.shed for part in parts):
         return Slab(step, records, pairing.add_up())
     room = max_pairs // 2

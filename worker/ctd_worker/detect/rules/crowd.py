@@ -49,8 +49,10 @@ def hostile_crowd(evidence: Evidence) -> Iterator[Alarm]:
             yield from _alarm(evidence, target, float(allowed[target]), float(floors[target]))
 
     # With no past, only a host's plainly unsolicited sources count, and only if they are most of its sources.
-    if who.early.any():
-        unsolicited = (who.suspicion == 1) & who.early & evidence.inflow.has(UNSOLICITED)
+    if (
+        who.early.any()
+        and (unsolicited := (who.suspicion == 1) & who.early & evidence.inflow.has(UNSOLICITED)).any()
+    ):
         plain = evidence.inflow.by_host(who.presence * unsolicited)
         least = np.maximum(CERTAIN * settings.source_floor, DOMINANT * evidence.inflow.by_host(who.presence))
         for host in (plain >= least).nonzero()[0][:MOST_SURGES].tolist():

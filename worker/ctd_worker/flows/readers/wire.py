@@ -145,19 +145,20 @@ class Wire:
         return self._long_varints(at, offset)
 
     def _long_varints(self, at: Positions, offset: int) -> tuple[Floats, Widths]:
-        windows = self._unaligned("V16", offset)[np.minimum(at, self._nowhere)]
-        bits, rest = (half.copy() for half in windows.view("<u8").reshape(-1, 2).T)
+        bits = self._unaligned("<u8", offset)[np.minimum(at, self._nowhere)]
         last_bytes = ~bits & 0x8080808080808080
         own = last_bytes ^ (last_bytes - 1)
-        bits &= own
-        bits = bits & 0x007F007F007F007F | (bits & 0x7F007F007F007F00) >> 1
-        bits = bits & 0x00003FFF00003FFF | (bits & 0x3FFF00003FFF0000) >> 2
-        bits = bits & 0x000000000FFFFFFF | (bits & 0x0FFFFFFF00000000) >> 4
+        bits &= own & 0x7F7F7F7F7F7F7F7F
+        # Close the gaps between groups of 7 bits, then of 14, then of 28.
+        bits -= (bits & 0x7F007F007F007F00) >> 1
+        bits -= ((bits & 0x3FFF00003FFF0000) >> 2) * 3
+        bits -= ((bits & 0x0FFFFFFF00000000) >> 4) * 15
         has_ninth = (last_bytes == 0).view(np.uint8)
-        ninth = rest.astype(np.uint8) * has_ninth
-        widths = (np.bitwise_count(own) >> 3) + has_ninth + (ninth >> 7)
-        # A tenth byte gives the top bit.
-        bits |= (ninth & ((rest >> 1).astype(np.uint8) | 127)).astype(np.uint64) << 56
+        ninth = self._octet(at, offset + 8) * has_ninth
+        widths = (np.bitwise_count(own) >> 3) + has_ninth + (has_tenth := ninth >> 7)
+        if np.count_nonzero(has_tenth):
+            ninth &= self._octet(at, offset + 9) << 7 | 127
+        bits |= ninth.astype(np.uint64) << 56
         return bits.astype(np.float64), widths
 
     def _walk(self, cursor: int, end: int) -> list[tuple[int, int]] | None:
@@ -194,8 +195,8 @@ class Wire:
         return np.asarray(np.fmin(places, self._nowhere), np.int64)
 
     def _octet(self, at: Positions, offset: int = 0) -> Widths:
-        """The byte so far after each position. A damaged length may lead past the end, where all is 0."""
-        return self._octets[offset:].take(at, mode="clip")
+        """The byte so far after each position. Past the end, where a damaged length may lead, it is any."""
+        return self._octets[offset:].take(at, mode="wrap")
 
     def _unaligned(self, dtype: str, offset: int) -> NDArray[Any]:
         """The item that begins so far after each position."""
