@@ -3,6 +3,7 @@
 from contextlib import closing
 
 import pytest
+from confluent_kafka import Producer
 
 from ctd_worker.config.kafka import KafkaSettings
 from ctd_worker.kafka.cluster.clients import Clients
@@ -56,7 +57,7 @@ def test_neither_a_backlog_nor_an_outage_counts_as_idleness(reading):
 
 
 def test_large_messages_make_smaller_blocks(reading, monkeypatch):
-    monkeypatch.setattr(reader_module, "_BLOCK_BYTES", 30)
+    monkeypatch.setattr(reader_module, "BLOCK_BYTES", 30)
     assert reading.fetch(25) == [8, 8, 8]
 
 
@@ -72,3 +73,30 @@ def test_nothing_is_read_past_the_goal(reading):
     assert reading.fetch(13) == [10]
     assert [len(block.messages) for block in reading.reader.finish_reached()] == [3]
     assert reading.reader.offsets == {0: 13}
+
+
+def test_a_block_keeps_each_messages_offset_time_and_key_across_gaps_and_fetches(kafka):
+    topic = create_topic(kafka)
+    producer = Producer({"bootstrap.servers": kafka, "transactional.id": topic})
+    producer.init_transactions(30)
+    sent = [(b"key %d" % n, None if n % 7 == 0 else b"%d" % n, 1_700_000_000_000 + n) for n in range(2500)]
+    # Each commit leaves a marker, which takes an offset and is never delivered.
+    for start in range(0, 2500, 500):
+        producer.begin_transaction()
+        for key, value, timestamp in sent[start : start + 500]:
+            producer.produce(topic, value, key, timestamp=timestamp)
+        producer.commit_transaction(30)
+    with closing(Clients(KafkaSettings(kafka)).consumer("unused")) as consumer:
+        reader = Reader(consumer, TopicSet((topic,)), 8192, with_keys=True)
+        reader.add({0: Position(0)})
+        wait_for(lambda: reader.fetch(0.1) or len(reader.cursors[0].messages) == 2500, "data")
+        first, rest = reader.cut_at(0, 1503).messages, next(reader.flush()).messages
+    assert [*first.offsets, *rest.offsets] == [n + n // 500 for n in range(2500)]
+    assert len(first) == 1500
+    assert [
+        (key, None if tombstone else value, timestamp)
+        for part in (first, rest)
+        for key, value, tombstone, timestamp in zip(
+            part.keys, part.values, part.values.tombstones, part.timestamps, strict=True
+        )
+    ] == sent

@@ -54,6 +54,11 @@ class Values(Sequence[bytes]):
             return memoryview(b"")
         return memoryview(self.buffer)[self.starts[0] : self.starts[-1] + self.sizes[-1]]
 
+    @property
+    def size(self) -> int:
+        """The bytes of all values."""
+        return len(self.span) - len(_SEPARATOR) * max(len(self) - 1, 0)
+
     def between(self, first: int, last: int) -> Self:
         """The values from index `first` up to `last`, in the same buffer."""
         rows = slice(first, last)

@@ -1,6 +1,7 @@
 """Reading a topic to look at it: no group is joined and nothing is committed."""
 
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import closing
 
@@ -54,4 +55,5 @@ def browse_flows(config: Config, metrics: Metrics, stop: threading.Event) -> Ite
     inputs = TopicSet(config.kafka.input_topics)
     intake = Intake(config, inputs, metrics)
     for block in _browse(config.kafka, inputs, stop):
-        yield intake.decode(block)[0]
+        ((stated, _),) = intake.decode([block])
+        yield intake.date(stated, block, time.time())

@@ -99,7 +99,7 @@ class JsonRecogniser:
         marks = {*route.mark, *(next(name for name in each.mark if name not in present) for each in earlier)}
         heads = _heads(marks) | _field_heads(route.format)
         plan = _Plan(route.format, layout, heads, route.mark, heads.union(marks, route.format.fields))
-        return JsonReader(route.format, _Level(plan))
+        return JsonReader(route.format, _Level(plan), unrouted=True)
 
     def _route_of(self, value: bytes) -> _Route | None:
         try:
@@ -118,9 +118,11 @@ class JsonRecogniser:
 
 
 class JsonReader:
-    def __init__(self, declared: Format, root: "_Level") -> None:
+    def __init__(self, declared: Format, root: "_Level", *, unrouted: bool = False) -> None:
+        """`unrouted` values have not been through `reader_for`, which refuses keys that are not UTF-8."""
         self.format = declared
         self._root = root
+        self._unrouted = unrouted
         self._decode = msgspec.json.Decoder(root.struct).decode
 
     @classmethod
@@ -156,7 +158,8 @@ class JsonReader:
     def _rows(self, values: Sequence[bytes], start: int, unread: dict[int, Refusal | None]) -> list[Any]:
         rows: list[Any] = []
         failures = 0
-        decoded = map(self._decode, values)
+        doubtful = self._unrouted and not all(map(bytes.isascii, values))
+        decoded = map(self._decode_as_text if doubtful else self._decode, values)
         while len(rows) + failures < len(values):
             # The loop over values runs in C. After an error it resumes, with the rows so far kept.
             try:
@@ -165,6 +168,9 @@ class JsonReader:
                 unread[start + len(rows) + failures] = self._refusal(error)
                 failures += 1
         return rows
+
+    def _decode_as_text(self, value: bytes) -> Any:
+        return self._decode(value.decode())
 
     def _refusal(self, error: Exception) -> Refusal:
         if not isinstance(error, msgspec.ValidationError):

@@ -40,8 +40,8 @@ _CONSUMER_DEFAULTS = {
     "heartbeat.interval.ms": 1000,
     # With librdkafka's one second, a fast reader starves whenever its queue has been full.
     "fetch.queue.backoff.ms": 20,
-    # The client spends about 600 bytes on each message that waits, and by default lets 100,000 wait.
-    "queued.min.messages": 20_000,
+    # The client spends hundreds of bytes on each message that waits, and by default lets 100,000 wait.
+    "queued.min.messages": 40_000,
     "fetch.wait.max.ms": 200,
     # A request to join has no short timeout, so a member must find out by itself that its coordinator moved.
     "coordinator.query.interval.ms": 3000,

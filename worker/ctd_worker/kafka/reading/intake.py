@@ -1,10 +1,11 @@
 """Turns a block of Kafka messages into dated flow records."""
 
 import math
-import time
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import accumulate, pairwise
+from operator import attrgetter
 
 import numpy as np
 
@@ -43,26 +44,23 @@ class Intake:
         self._watch = InputWatch(metrics)
         self._throttle = Throttle()
 
-    def decode(self, block: Block, now: float | None = None) -> tuple[Flows, list[Reject]]:
-        """The records, each with a time, and those refused. Not for empty blocks.
+    def decode(self, blocks: Sequence[Block], *, quietly: bool = False) -> list[tuple[Flows, list[Reject]]]:
+        """Each block's records, still to be dated, and those refused. `quietly` keeps those out of the log.
 
-        `now` is the wall clock when the block was cut.
+        The blocks are decoded as one, since every call has its cost.
         """
-        decoded = self._decoder.decode(block.messages.values)
-        self._watch.count(decoded)
-        self._watch.report(decoded, self._inputs.label(block.partition))
-        return self.date(decoded.flows, block, now or time.time()), decoded.rejects
-
-    def decode_again(self, blocks: Sequence[Block]) -> list[Flows]:
-        """Each block's records, still to be dated. They are decoded as one, since every call has its cost."""
         decoded = self._decoder.decode(Values.concatenate([block.messages.values for block in blocks]))
         self._watch.count(decoded)
-        firsts = np.cumsum([0, *(len(block.messages) for block in blocks)])
-        bounds = decoded.flows.origin.searchsorted(firsts)
-        pieces = (decoded.flows.take(slice(*rows)) for rows in pairwise(bounds))
-        return [
-            replace(piece, origin=piece.origin - first) for piece, first in zip(pieces, firsts, strict=False)
-        ]
+        if not quietly:
+            partitions = sorted({block.partition for block in blocks})
+            self._watch.report(decoded, " or ".join(map(self._inputs.label, partitions)))
+        results = []
+        for first, end in pairwise(accumulate((len(block.messages) for block in blocks), initial=0)):
+            flows = decoded.flows.take(slice(*decoded.flows.origin.searchsorted([first, end])))
+            own = slice(*(bisect_left(decoded.rejects, at, key=attrgetter("origin")) for at in (first, end)))
+            rejects = [replace(reject, origin=reject.origin - first) for reject in decoded.rejects[own]]
+            results.append((replace(flows, origin=flows.origin - first), rejects))
+        return results
 
     def report_to(self, health: Health) -> None:
         if self._watch.refuses_nearly_all:
@@ -79,7 +77,10 @@ class Intake:
         return self.promptness(partition).due(self._timing) if self._timing.lateness is None else math.inf
 
     def date(self, stated: Flows, block: Block, now: float) -> Flows:
-        """A block's records with the times that they count at. A partition's blocks must come in order."""
+        """A block's records with the times that they count at. A partition's blocks must come in order.
+
+        `now` is the wall clock when the block was cut.
+        """
         if not len(stated):
             return stated
         known, timing = self.dating.get(block.partition, UNDATED), self._timing

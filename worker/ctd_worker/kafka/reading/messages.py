@@ -62,6 +62,11 @@ class Messages:
     def __len__(self) -> int:
         return len(self.offsets)
 
+    @property
+    def size(self) -> int:
+        """The bytes of their values."""
+        return self.values.size
+
     def between(self, first: int, last: int) -> Self:
         """Those from index `first` up to `last`."""
         rows, values = slice(first, last), self.values.between(first, last)
@@ -112,7 +117,7 @@ class MessageQueue:
         """Add at least one."""
         self._parts.append(messages)
         self._count += len(messages)
-        self.size += int(messages.values.sizes.sum())
+        self.size += messages.size
 
     def pop(self, count: int) -> Messages:
         """Remove and return so many from the front."""
@@ -128,7 +133,7 @@ class MessageQueue:
             missing -= len(part)
         messages = Messages.concatenate(taken)
         self._count -= count
-        self.size -= int(messages.values.sizes.sum())
+        self.size -= messages.size
         return messages
 
 

@@ -14,8 +14,10 @@ from ctd_worker.kafka.cluster.topic_set import TopicSet
 from ctd_worker.kafka.reading.messages import MessageQueue, Messages, offset_of
 from ctd_worker.logs import Throttle
 
+BLOCKS_AT_ONCE = 4
+"""In a backlog so many blocks are fetched and decoded together, which shares out the cost of each call."""
+BLOCK_BYTES = 16 * 2**20
 _NO_GOAL = 2**63
-_BLOCK_BYTES = 16 * 2**20
 _AT_A_TIME = 1024
 """Messages taken from the client in one call: few enough to stay in the processor's cache until packed."""
 _LINGER = 2.0
@@ -83,6 +85,7 @@ class Reader:
         self._block_messages = block_messages
         self._clock = clock
         self._with_keys = with_keys
+        self._fetched_bytes = 0
         self._throttle = Throttle()
 
     def add(
@@ -116,16 +119,17 @@ class Reader:
         self.fetch(timeout)
         for partition, cursor in self.cursors.items():
             waiting = cursor.messages
-            while len(waiting) >= self._block_messages or waiting.size >= _BLOCK_BYTES:
+            while len(waiting) >= self._block_messages or waiting.size >= BLOCK_BYTES:
                 count = self._block_messages
-                if waiting.size >= _BLOCK_BYTES:
-                    count = min(count, waiting.count_to_fill(_BLOCK_BYTES))
+                if waiting.size >= BLOCK_BYTES:
+                    count = min(count, waiting.count_to_fill(BLOCK_BYTES))
                 yield self._cut(partition, count)
 
     def fetch(self, timeout: float) -> None:
-        """Fetch about a block's worth of messages, or what comes in `timeout` seconds. Cut no block."""
-        missing, deadline = max(self._block_messages, 16), self._clock() + timeout
-        while missing:
+        """Fetch a few blocks' worth of messages, or what comes in `timeout` seconds. Cut no block."""
+        missing, deadline = max(BLOCKS_AT_ONCE * self._block_messages, 16), self._clock() + timeout
+        enough_bytes = self._fetched_bytes + BLOCK_BYTES
+        while missing and self._fetched_bytes < enough_bytes:
             asked = min(missing, _AT_A_TIME)
             if self._consume(asked, max(deadline - self._clock(), 0)) < asked:
                 return
@@ -222,7 +226,9 @@ class Reader:
     def _append(self, cursor: Cursor, messages: list[Message]) -> None:
         if not cursor.messages:
             cursor.opened_at = self._clock()
-        cursor.messages.append(Messages.of(messages, with_keys=self._with_keys))
+        packed = Messages.of(messages, with_keys=self._with_keys)
+        cursor.messages.append(packed)
+        self._fetched_bytes += packed.size
         cursor.position = offset_of(messages[-1]) + 1
         cursor.growing, cursor.drained = True, False
 

@@ -17,7 +17,7 @@ from ctd_worker.kafka.cluster.topic_set import TopicSet
 from ctd_worker.kafka.reading.dead_letters import DeadLetters
 from ctd_worker.kafka.reading.intake import Intake
 from ctd_worker.kafka.reading.messages import NO_MESSAGES
-from ctd_worker.kafka.reading.reader import Block, Reader
+from ctd_worker.kafka.reading.reader import BLOCK_BYTES, BLOCKS_AT_ONCE, Block, Reader
 from ctd_worker.kafka.state.migration import read_slab_message
 from ctd_worker.kafka.state.schema import Cut, SlabMessage, StoredSource
 from ctd_worker.kafka.state.snapshots import seal_state, unseal_state
@@ -88,8 +88,8 @@ class FlowSource:
 
     def parcels(self, timeout: float, survey: Survey | None) -> Iterator[Parcel]:
         ends_at = time.time()
-        for block in self.reader.read(timeout):
-            yield from self._seal(block)
+        for batch in self._full_blocks(timeout):
+            yield from self._seal_together(batch)
         for block in self.reader.finish_reached():
             yield from self._seal(block)
             # Nothing more will be read here, so the other partitions need not wait for it to go idle.
@@ -100,7 +100,9 @@ class FlowSource:
             yield from self._resting(survey.of(self.reader.topics), ends_at)
 
     def redo(self, blocks: Sequence[Block], cuts: Sequence[Cut]) -> Iterator[Parcel]:
-        for block, cut, stated in zip(blocks, cuts, self.intake.decode_again(blocks), strict=True):
+        for block, cut, (stated, _) in zip(
+            blocks, cuts, self.intake.decode(blocks, quietly=True), strict=True
+        ):
             before = self.intake.promptness(cut.partition).promised
             yield from self._pack(self.intake.date(stated, block, cut.sealed_at), cut, before)
 
@@ -118,6 +120,22 @@ class FlowSource:
             in_lull = not block.messages and block.partition not in offline
             yield from self._seal(block, lulls.quiet_until(ends_at, promptness) if in_lull else -math.inf)
 
+    def _full_blocks(self, timeout: float) -> Iterator[list[tuple[Block, Cut]]]:
+        """Read once. A batch is of one topic, so that it is likely to be of one format."""
+        batch: list[tuple[Block, Cut]] = []
+        topic_of = self.reader.topics.topic_of
+        for block in self.reader.read(timeout):
+            if batch and (
+                len(batch) == BLOCKS_AT_ONCE
+                or topic_of(block.partition) != topic_of(batch[0][0].partition)
+                or block.messages.size + sum(each.messages.size for each, _ in batch) > BLOCK_BYTES
+            ):
+                yield batch
+                batch = []
+            batch.append((block, _cut_of(block, self.reader)))
+        if batch:
+            yield batch
+
     def _urgent_blocks(self) -> Iterator[Block]:
         """A live block that may complete a step does not wait to fill."""
         live_from = time.time() - self._timing.max_lateness
@@ -126,18 +144,25 @@ class FlowSource:
                 yield self.reader.cut_at(partition, cursor.position)
 
     def _seal(self, block: Block, quiet_until: float = -math.inf) -> Iterator[Parcel]:
-        cut, partition = _cut_of(block, self.reader, quiet_until), block.partition
+        cut = _cut_of(block, self.reader, quiet_until)
+        if block.messages:
+            return self._seal_together([(block, cut)])
         self._on_cut(cut)
-        if not block.messages:
-            return self._pack(None, cut, math.inf)
-        before = self.intake.promptness(partition).promised
-        flows, rejects = self.intake.decode(block, cut.sealed_at)
-        for reject in rejects:
-            self.dead_letters.add(reject, partition, int(block.messages.offsets[reject.origin]))
-        if len(flows):
-            written_at = int(block.messages.timestamps[0]) / 1000
-            self._lulls[partition].heard(float(flows.ts.min()), written_at, cut.sealed_at - block.open_for)
-        return self._pack(flows, cut, before)
+        return self._pack(None, cut, math.inf)
+
+    def _seal_together(self, batch: list[tuple[Block, Cut]]) -> Iterator[Parcel]:
+        decoded = self.intake.decode([block for block, _ in batch])
+        for (block, cut), (stated, rejects) in zip(batch, decoded, strict=True):
+            self._on_cut(cut)
+            partition, messages = block.partition, block.messages
+            before = self.intake.promptness(partition).promised
+            flows = self.intake.date(stated, block, cut.sealed_at)
+            for reject in rejects:
+                self.dead_letters.add(reject, partition, int(messages.offsets[reject.origin]))
+            if len(flows):
+                written_at, fetched_at = int(messages.timestamps[0]) / 1000, cut.sealed_at - block.open_for
+                self._lulls[partition].heard(float(flows.ts.min()), written_at, fetched_at)
+            yield from self._pack(flows, cut, before)
 
     def _pack(self, flows: Flows | None, cut: Cut, promised_before: float) -> Iterator[Parcel]:
         partition, now = cut.partition, cut.sealed_at
