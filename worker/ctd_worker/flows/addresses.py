@@ -14,9 +14,8 @@ from ctd_worker.flows.records import Addresses
 IPV4_MAPPED = 0xFFFF << 32
 """The low half of ::ffff:0.0.0.0."""
 
-IPV4_WIDTH = 16
+_WINDOW = 16
 """The longest dotted address, and the character that ends it."""
-
 _IPV4_PREFIX = bytes(10) + b"\xff\xff"
 _DOTTED = re.compile(r"(\d{1,3})\.(\d{1,3})\.(\d{1,3})\.(\d{1,3})", re.ASCII)
 _END, _DOT, _ZERO, _OTHER = (ord(character) - ord(",") for character in ",.0:")
@@ -57,10 +56,10 @@ def read_addresses(texts: Sequence[str | None]) -> tuple[Addresses, NDArray[np.b
 def read_address_windows(
     windows: NDArray[np.uint8], lengths: NDArray[np.int64], texts_of: Callable[[NDArray[np.intp]], list[str]]
 ) -> tuple[Addresses, NDArray[np.bool_]]:
-    """As `read_addresses`, from each text's first `IPV4_WIDTH` bytes. Only what is not IPv4 is asked for."""
-    codes = np.append(windows, np.zeros(IPV4_WIDTH, np.uint8)) - ord(",")
-    starts = np.arange(len(windows)) * IPV4_WIDTH
-    codes[starts + np.minimum(lengths, IPV4_WIDTH - 1)] = _END
+    """As `read_addresses`, from each text's first 16 bytes. Only what is not IPv4 is asked for."""
+    codes = np.append(windows, np.zeros(_WINDOW, np.uint8)) - ord(",")
+    starts = np.arange(len(windows)) * _WINDOW
+    codes[starts + np.minimum(lengths, _WINDOW - 1)] = _END
     ipv4, is_ipv4, ends = _dotted_quads(codes, starts)
     return _with_others(ipv4, is_ipv4 & (ends == starts + lengths + 1), texts_of)
 

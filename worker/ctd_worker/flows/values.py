@@ -6,20 +6,22 @@ after them. Packed, they are one object.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self, overload
 
 import numpy as np
 from numpy.typing import NDArray
 
-_SEPARATOR = b"\0"
+PADDING = 1024
+"""Zero bytes at each end of a buffer, so that readers may look a little beyond any value."""
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Values(Sequence[bytes]):
-    """Values lie in order in the buffer, a zero byte apart. A tombstone reads as an empty value."""
+    """A tombstone reads as an empty value."""
 
-    buffer: bytes
-    starts: NDArray[np.int64]
+    pieces: list[memoryview]
+    """All values, end to end. They are copied into one buffer only when they are read."""
     sizes: NDArray[np.int64]
     tombstones: NDArray[np.bool_]
 
@@ -30,39 +32,49 @@ class Values(Sequence[bytes]):
         filled: Sequence[Any] = values
         tombstones = np.zeros(len(values), bool)
         try:
-            buffer = _SEPARATOR.join(filled)
+            joined = b"".join(filled)
         except TypeError:
             tombstones[:] = [value is None for value in values]
             filled = [value or b"" for value in values]
-            buffer = _SEPARATOR.join(filled)
-        sizes = np.fromiter(map(len, filled), np.int64, len(filled))
-        return cls(buffer, _starts(sizes), sizes, tombstones)
+            joined = b"".join(filled)
+        return cls([memoryview(joined)], np.fromiter(map(len, filled), np.int64, len(filled)), tombstones)
 
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
         """Join one or more in order."""
-        if len(parts) == 1:
-            return parts[0]
-        sizes = np.concatenate([part.sizes for part in parts])
-        buffer = _SEPARATOR.join([part.span for part in parts if part])
-        return cls(buffer, _starts(sizes), sizes, np.concatenate([part.tombstones for part in parts]))
+        return cls(
+            [piece for part in parts for piece in part.pieces],
+            np.concatenate([part.sizes for part in parts]),
+            np.concatenate([part.tombstones for part in parts]),
+        )
 
-    @property
-    def span(self) -> memoryview:
-        """The buffer from the first value's start to the last one's end."""
-        if not self:
-            return memoryview(b"")
-        return memoryview(self.buffer)[self.starts[0] : self.starts[-1] + self.sizes[-1]]
+    def split(self, count: int) -> tuple[Self, Self]:
+        """The first `count` values, and the rest."""
+        whole = self.pieces[0] if len(self.pieces) == 1 else memoryview(b"".join(self.pieces))
+        size = int(self.sizes[:count].sum())
+        return (
+            type(self)([whole[:size]], self.sizes[:count], self.tombstones[:count]),
+            type(self)([whole[size:]], self.sizes[count:], self.tombstones[count:]),
+        )
 
     @property
     def size(self) -> int:
         """The bytes of all values."""
-        return len(self.span) - len(_SEPARATOR) * max(len(self) - 1, 0)
+        return sum(map(len, self.pieces))
 
-    def between(self, first: int, last: int) -> Self:
-        """The values from index `first` up to `last`, in the same buffer."""
-        rows = slice(first, last)
-        return type(self)(self.buffer, self.starts[rows], self.sizes[rows], self.tombstones[rows])
+    @cached_property
+    def buffer(self) -> bytes:
+        return b"".join([bytes(PADDING), *self.pieces, bytes(PADDING)])
+
+    @cached_property
+    def ends(self) -> NDArray[np.int64]:
+        """Positions in the buffer, as are `starts`."""
+        ends: NDArray[np.int64] = self.sizes.cumsum() + PADDING
+        return ends
+
+    @cached_property
+    def starts(self) -> NDArray[np.int64]:
+        return self.ends - self.sizes
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -75,15 +87,8 @@ class Values(Sequence[bytes]):
     @overload
     def __getitem__(self, index: slice) -> list[bytes]: ...
     def __getitem__(self, index: int | slice) -> bytes | list[bytes]:
+        buffer = self.buffer
         if not isinstance(index, slice):
-            start = self.starts.item(index)
-            return self.buffer[start : start + self.sizes.item(index)]
-        starts, sizes = self.starts[index], self.sizes[index]
-        buffer, bounds = self.buffer, zip(starts.tolist(), (starts + sizes).tolist(), strict=True)
+            return buffer[self.starts.item(index) : self.ends.item(index)]
+        bounds = zip(self.starts[index].tolist(), self.ends[index].tolist(), strict=True)
         return [buffer[start:end] for start, end in bounds]
-
-
-def _starts(sizes: NDArray[np.int64]) -> NDArray[np.int64]:
-    strides = sizes + len(_SEPARATOR)
-    starts: NDArray[np.int64] = strides.cumsum() - strides
-    return starts

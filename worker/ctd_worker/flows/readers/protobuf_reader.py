@@ -26,12 +26,13 @@ class ProtobufReader:
         self._refusal = Refusal("malformed", f"not a {declared.name} message")
 
     def read(self, values: Sequence[bytes]) -> Reading:
-        wire = Wire(Values.of(values))
-        body, end = wire.delimited(wire.starts)
-        prefixed = end == wire.ends
-        found, fits = self._fields(wire, np.where(prefixed, body, wire.starts), wire.ends)
+        packed = Values.of(values)
+        wire, starts, ends = Wire(packed), packed.starts, packed.ends
+        body, end = wire.delimited(starts)
+        prefixed = end == ends
+        found, fits = self._fields(wire, np.where(prefixed, body, starts), ends)
         if len(again := (prefixed & ~fits).nonzero()[0]):
-            unprefixed, fits[again] = self._fields(wire, wire.starts[again], wire.ends[again])
+            unprefixed, fits[again] = self._fields(wire, starts[again], ends[again])
             for tag in found.keys() | unprefixed.keys():
                 found.setdefault(tag, np.full(len(fits), ABSENT))[again] = unprefixed.get(tag, ABSENT)
         count = np.count_nonzero(fits)

@@ -13,7 +13,7 @@ import numpy as np
 
 from ctd_worker.flows.readers.cells import AddressColumn, Column
 from ctd_worker.flows.readers.reader import Reading, RecordReader
-from ctd_worker.flows.readers.text_buffer import LONGEST_STRING, MOST_DIGITS, Run, TextBuffer
+from ctd_worker.flows.readers.text_buffer import LONGEST_LITERAL, LONGEST_STRING, MOST_DIGITS, Run, TextBuffer
 from ctd_worker.flows.rejects import Refusal
 from ctd_worker.flows.values import Values
 
@@ -49,7 +49,10 @@ class Stencil(NamedTuple):
                 literals.append(sample[done : token.start(kind)])
                 is_string.append(kind == "string")
                 done = token.end(kind)
-        return cls((*literals, sample[done:]), tuple(is_string)) if len(literals) <= _MOST_SLOTS else None
+        literals.append(sample[done:])
+        if len(is_string) > _MOST_SLOTS or max(map(len, literals)) > LONGEST_LITERAL:
+            return None
+        return cls(tuple(literals), tuple(is_string))
 
     def numbered(self, first: int) -> bytes:
         """A record whose slots hold this number and those after it."""
@@ -92,21 +95,22 @@ class StencilReader:
 
     def read(self, values: Sequence[bytes]) -> Reading:
         literals, is_string = self._stencil
-        text = TextBuffer(Values.of(values), max(map(len, literals)))
-        cursor, beyond, fits = text.starts, text.ends + 1, np.ones(len(values), bool)
+        packed = Values.of(values)
+        text = TextBuffer(packed)
+        cursor, beyond, fits = packed.starts, packed.ends + 1, np.ones(len(values), bool)
         slots: dict[int, list[Run]] = {}
         for slot, literal in enumerate(literals[:-1]):
-            matches, first = text.literal(cursor, literal)
+            matches, head = text.literal(cursor, literal)
             if is_string[slot]:
-                runs = [text.string(cursor + len(literal), first)]
+                runs = [text.string(cursor + len(literal), head)]
             else:
-                runs, sound = text.number(cursor + len(literal), first)
+                runs, sound = text.number(cursor + len(literal), head)
                 matches &= sound
             fits &= matches
             if slot in self._slots.values():
                 slots[slot] = runs
             cursor = np.minimum(runs[-1].ends, beyond)
-        fits &= text.literal(cursor, literals[-1])[0] & (cursor + len(literals[-1]) == text.ends)
+        fits &= text.literal(cursor, literals[-1])[0] & (cursor + len(literals[-1]) == packed.ends)
         count = int(np.count_nonzero(fits))
         if count < len(values):
             slots = {slot: [run.of_rows(fits) for run in runs] for slot, runs in slots.items()}

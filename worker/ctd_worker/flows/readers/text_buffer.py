@@ -6,15 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ctd_worker.flows.addresses import IPV4_WIDTH, read_address_windows
+from ctd_worker.flows.addresses import read_address_windows
 from ctd_worker.flows.readers.cells import AddressColumn, Floats, Mask
-from ctd_worker.flows.values import Values
+from ctd_worker.flows.values import PADDING, Values
 
 Positions = NDArray[np.int64]
 Words = NDArray[np.uint64]
 """Eight bytes each, the first in the lowest bits."""
 
+LONGEST_LITERAL = PADDING // 2
 LONGEST_STRING = 248
+"""A literal and a string after it must fit the padding."""
 MOST_DIGITS = 19
 """On either side of the point. So many always fit 64 bits."""
 
@@ -27,54 +29,53 @@ class Run(NamedTuple):
 
     starts: Positions
     lengths: Positions
-    first: Words
+    head: Words
+    """(2, n): the two words at the start."""
 
     @property
     def ends(self) -> Positions:
         return self.starts + self.lengths
 
     def of_rows(self, rows: Mask) -> "Run":
-        return Run(self.starts.compress(rows), self.lengths.compress(rows), self.first.compress(rows))
+        return Run(self.starts.compress(rows), self.lengths.compress(rows), self.head.compress(rows, axis=1))
 
 
 class TextBuffer:
-    def __init__(self, values: Values, longest_literal: int) -> None:
-        """Positions may be up to one past their text's end."""
-        padding = bytes(longest_literal + LONGEST_STRING + 4 * _WORD)
-        self._buffer = b"".join([bytes(_WORD), values.span, padding])
+    """Positions may be up to one past their text's end."""
+
+    def __init__(self, values: Values) -> None:
+        self._buffer = values.buffer
         self._octets = np.frombuffer(self._buffer, np.uint8)
-        self.starts = values.starts - values.starts[:1] + _WORD
-        self.ends = self.starts + values.sizes
 
     def literal(self, at: Positions, text: bytes) -> tuple[Mask, Words]:
-        """Whether this text, which is not empty, stands at each position; and the word that follows it."""
+        """Whether this text, which is not empty, stands at each position; and the head of what follows."""
         lead = -len(text) % _WORD
         expected = np.frombuffer(bytes(lead) + text, "<u8")
-        words = self._windows(at - lead, lead + len(text) + _WORD).view("<u8").T
+        words = self._windows(at - lead, lead + len(text) + 2 * _WORD).view("<u8").T
         matches = words[0] >> _WORD * lead == expected[0] >> _WORD * lead
-        for found, word in zip(words[1:-1], expected[1:], strict=True):
+        for found, word in zip(words[1:-2], expected[1:], strict=True):
             matches &= found == word
-        return matches, words[-1].copy()
+        return matches, words[-2:].copy()
 
-    def string(self, at: Positions, first: Words) -> Run:
-        """Printable ASCII, up to a quote or backslash. `first` is the word at each position."""
-        return self._run(at, first, _ends_string, LONGEST_STRING)
+    def string(self, at: Positions, head: Words) -> Run:
+        """Printable ASCII, up to a quote or backslash."""
+        return self._run(at, head, _ends_string, LONGEST_STRING)
 
-    def number(self, at: Positions, first: Words) -> tuple[list[Run], Mask]:
+    def number(self, at: Positions, head: Words) -> tuple[list[Run], Mask]:
         """The whole part and, if any text has one, the fraction; and whether JSON allows the number."""
-        whole = self._run(at, first, _is_no_digit, MOST_DIGITS)
+        whole = self._run(at, head, _is_no_digit, MOST_DIGITS)
         digits, points = whole.lengths.astype(np.uint8), whole.ends
-        padded = (first.astype(np.uint8) == ord("0")) & (digits > 1)
+        padded = (head[0].astype(np.uint8) == ord("0")) & (digits > 1)
         sound = (digits > 0) & (digits <= MOST_DIGITS) & ~padded
         fractional = self._octets.take(points, mode="wrap") == ord(".")
         if not np.count_nonzero(fractional):
             return [whole], sound
         # Where there is no point, the fraction begins at what ended the whole part, and so is empty.
         starts = points + fractional
-        fraction = self._run(starts, self._words(starts), _is_no_digit, MOST_DIGITS)
-        return [whole, fraction], sound & ((fraction.lengths > 0) == fractional) & (
-            fraction.lengths <= MOST_DIGITS
-        )
+        head = self._windows(starts, 2 * _WORD).view("<u8").T.copy()
+        fraction = self._run(starts, head, _is_no_digit, MOST_DIGITS)
+        sound &= ((fraction.lengths > 0) == fractional) & (fraction.lengths <= MOST_DIGITS)
+        return [whole, fraction], sound
 
     def floats(self, whole: Run, fraction: Run | None = None) -> Floats:
         """Sound numbers, rounded as `float` would."""
@@ -94,9 +95,10 @@ class TextBuffer:
 
     def addresses(self, strings: Run) -> AddressColumn | None:
         """None unless every string is an address."""
-        starts, lengths, _ = strings
+        starts, lengths, head = strings
+        windows = np.stack(list(head), axis=1).view(np.uint8)
         addresses, unreadable = read_address_windows(
-            self._windows(starts, IPV4_WIDTH), lengths, lambda rows: self._slices(starts[rows], lengths[rows])
+            windows, lengths, lambda rows: self._slices(starts[rows], lengths[rows])
         )
         return None if unreadable.any() else AddressColumn(addresses, unreadable, unreadable)
 
@@ -112,24 +114,27 @@ class TextBuffer:
     def _integers(self, digits: Run) -> Words:
         longest = int(digits.lengths.max(initial=0))
         if longest <= _WORD:
-            return _value_of(digits.first, digits.lengths)
-        values = _value_of(digits.first, np.minimum(digits.lengths, _WORD))
+            return _value_of(digits.head[0], digits.lengths)
+        values = _value_of(digits.head[0], np.minimum(digits.lengths, _WORD))
         for done in range(_WORD, longest, _WORD):
             more = np.minimum(np.maximum(digits.lengths - done, 0), _WORD)
-            values = values * _POWERS_OF_TEN.take(more) + _value_of(self._words(digits.starts + done), more)
+            words = digits.head[1] if done == _WORD else self._words(digits.starts + done)
+            values = values * _POWERS_OF_TEN.take(more) + _value_of(words, more)
         return values
 
-    def _run(self, at: Positions, first: Words, stops: Callable[[Words], Mask], most: int) -> Run:
+    def _run(self, at: Positions, head: Words, stops: Callable[[Words], Mask], most: int) -> Run:
         """The bytes before the first that `stops` marks. It is cut off soon after the `most`."""
-        lengths = _unmarked(stops(first))
-        rows = (lengths == _WORD).nonzero()[0]
-        for done in range(_WORD, most + 1, _WORD):
+        short = _unmarked(stops(head[0]))
+        if np.count_nonzero(going := short == _WORD):
+            short += _unmarked(stops(head[1])) * going
+        lengths, rows = short.astype(np.int64), (short == 2 * _WORD).nonzero()[0]
+        for done in range(2 * _WORD, most + 1, _WORD):
             if not len(rows):
                 break
             more = _unmarked(stops(self._words(at.take(rows) + done)))
-            lengths[rows] = more + done
+            lengths[rows] += more
             rows = rows.compress(more == _WORD)
-        return Run(at, lengths, first)
+        return Run(at, lengths, head)
 
     def _words(self, at: Positions) -> Words:
         return self._windows(at, _WORD).view("<u8").ravel()
@@ -150,10 +155,10 @@ def _ends_string(words: Words) -> Mask:
     return ends
 
 
-def _unmarked(marks: Mask) -> Positions:
+def _unmarked(marks: Mask) -> NDArray[np.uint8]:
     """For each eight marks, how many are False before the first that is True."""
     words = marks.view("<u8")
-    return np.asarray(np.bitwise_count((words - 1) & ~words) >> 3, np.int64)
+    return np.asarray(np.bitwise_count((words - 1) & ~words) >> 3, np.uint8)
 
 
 def _value_of(words: Words, digits: Positions) -> Words:

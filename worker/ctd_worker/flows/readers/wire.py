@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ctd_worker.flows import limits
 from ctd_worker.flows.addresses import IPV4_MAPPED, clear_unspecified
 from ctd_worker.flows.readers.cells import ABSENT, AddressColumn, Floats, Mask
-from ctd_worker.flows.values import Values
+from ctd_worker.flows.values import PADDING, Values
 
 Positions = NDArray[np.int64]
 Widths = NDArray[np.uint8]
@@ -23,7 +23,6 @@ _LONGEST_VARINT = 10
 _SHORT_VARINT = 3
 """Up to this many bytes are quicker to read one at a time than as a word."""
 _TWO_BYTE_TAGS = 1 << 14
-_PADDING = 24
 _SAMPLES = 6
 _WORTH_A_PASS = 24
 """Fewer messages are quicker to walk one by one."""
@@ -33,12 +32,10 @@ class Wire:
     """A batch of messages in one buffer. A *tag* is a field's number << 3 | its wire type."""
 
     def __init__(self, values: Values) -> None:
-        self._buffer = b"".join([values.span, bytes(_PADDING)])
+        self._buffer = values.buffer
         self._octets = np.frombuffer(self._buffer, np.uint8)
-        self._nowhere = len(self._buffer) - _PADDING
+        self._nowhere = len(self._buffer) - PADDING
         """A position from which only zeros are read."""
-        self.starts = values.starts - values.starts[:1]
-        self.ends = self.starts + values.sizes
 
     def fields(self, starts: Positions, ends: Positions, tags: set[int]) -> tuple[Found, Mask]:
         """Those of the `tags` that occur, and which messages are sound. Of a repeated field the last counts.

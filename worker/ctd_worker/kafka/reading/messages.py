@@ -67,12 +67,13 @@ class Messages:
         """The bytes of their values."""
         return self.values.size
 
-    def between(self, first: int, last: int) -> Self:
-        """Those from index `first` up to `last`."""
-        rows, values = slice(first, last), self.values.between(first, last)
-        return type(self)(
-            values, self.offsets[rows], self.epochs[rows], self.timestamps[rows], self.keys[rows]
+    def split(self, count: int) -> tuple[Self, Self]:
+        """The first `count`, and the rest."""
+        first, rest = (
+            type(self)(values, self.offsets[rows], self.epochs[rows], self.timestamps[rows], self.keys[rows])
+            for values, rows in zip(self.values.split(count), (slice(count), slice(count, None)), strict=True)
         )
+        return first, rest
 
 
 _NO_NUMBERS = np.zeros(0, np.int64)
@@ -127,8 +128,8 @@ class MessageQueue:
         while missing:
             part = self._parts.popleft()
             if len(part) > missing:
-                self._parts.appendleft(part.between(missing, len(part)))
-                part = part.between(0, missing)
+                part, rest = part.split(missing)
+                self._parts.appendleft(rest)
             taken.append(part)
             missing -= len(part)
         messages = Messages.concatenate(taken)
