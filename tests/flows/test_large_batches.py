@@ -134,7 +134,7 @@ def random_message(rng, order):
             [varint(902 << 3 | 5) + bytes(4), varint(903 << 3 | 1) + bytes(8)],
             [protobuf({99_999: 1})],
             [varint(10 << 3 | 5) + bytes(4)],
-            [b"\x50" + b"\x85" + b"\x80" * rng.randrange(11) + b"\0"],
+            [b"\x50" + b"\x85" + b"\x80" * rng.randrange(12) + b"\0"],
         ]
     )
     return rng.choice((bytes, with_prefix))(b"".join(encoded))
@@ -156,6 +156,13 @@ def test_protobuf_with_fields_left_out_repeated_and_damaged(order):
     assert_read_as_in_small_batches(
         [damaged(value, rng) if rng.random() < 0.2 else value for value in values]
     )
+
+
+@pytest.mark.parametrize("copies", [1, 30, 60], ids=["singly", "in order", "together"])
+def test_a_number_that_does_not_end_within_ten_bytes_is_refused(copies):
+    sound = protobuf(GOFLOW_V1_FIELDS)
+    decoded = decode(*[sound + b"\x20\x01", sound + b"\x20" + b"\x80" * 10 + b"\x20\x01"] * copies)
+    assert [reject.origin for reject in decoded.rejects] == list(range(1, 2 * copies, 2))
 
 
 def test_a_protobuf_message_that_is_cut_short_takes_nothing_from_its_neighbour():

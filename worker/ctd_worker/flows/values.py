@@ -20,7 +20,7 @@ PADDING = 1024
 class Values(Sequence[bytes]):
     """A tombstone reads as an empty value."""
 
-    pieces: list[memoryview]
+    pieces: Sequence[bytes | memoryview]
     """All values, end to end. They are copied into one buffer only when they are read."""
     sizes: NDArray[np.int64]
     tombstones: NDArray[np.bool_]
@@ -32,12 +32,12 @@ class Values(Sequence[bytes]):
         filled: Sequence[Any] = values
         tombstones = np.zeros(len(values), bool)
         try:
-            joined = b"".join(filled)
+            sizes = np.fromiter(map(len, filled), np.int64, len(values))
         except TypeError:
             tombstones[:] = [value is None for value in values]
             filled = [value or b"" for value in values]
-            joined = b"".join(filled)
-        return cls([memoryview(joined)], np.fromiter(map(len, filled), np.int64, len(filled)), tombstones)
+            sizes = np.fromiter(map(len, filled), np.int64, len(values))
+        return cls(filled, sizes, tombstones)
 
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
@@ -48,9 +48,17 @@ class Values(Sequence[bytes]):
             np.concatenate([part.tombstones for part in parts]),
         )
 
+    def packed(self) -> Self:
+        """The same values in one piece."""
+        return (
+            self
+            if len(self.pieces) == 1
+            else type(self)([b"".join(self.pieces)], self.sizes, self.tombstones)
+        )
+
     def split(self, count: int) -> tuple[Self, Self]:
         """The first `count` values, and the rest."""
-        whole = self.pieces[0] if len(self.pieces) == 1 else memoryview(b"".join(self.pieces))
+        whole = memoryview(self.packed().pieces[0])
         size = int(self.sizes[:count].sum())
         return (
             type(self)([whole[:size]], self.sizes[:count], self.tombstones[:count]),

@@ -13,17 +13,19 @@ from ctd_worker.flows.readers.cells import ABSENT, AddressColumn, Floats, Mask
 from ctd_worker.flows.values import PADDING, Values
 
 Positions = NDArray[np.int64]
-Widths = NDArray[np.uint8]
+Widths = NDArray[Any]
+"""Of varints, in bytes. One that does not end within ten is so wide that it leads past every message."""
 Found = dict[int, Floats]
 """By tag, each message's number, or where a value of another type lies; ABSENT where it has none."""
 
 VARINT, DELIMITED = 0, 2
 _FIXED_WIDTHS = {1: 8, 5: 4}
+_FIXED_WIDTH_BY_TYPE = np.array([_FIXED_WIDTHS.get(wire_type, 0) for wire_type in range(8)])
 _LONGEST_VARINT = 10
 _SHORT_VARINT = 3
 """Up to this many bytes are quicker to read one at a time than as a word."""
-_TWO_BYTE_TAGS = 1 << 14
-_SAMPLES = 6
+_LEAST_TAG, _GREATEST_TAG = 1 << 3, (1 << 32) - 1
+_SAMPLES = 8
 _WORTH_A_PASS = 24
 """Fewer messages are quicker to walk one by one."""
 
@@ -40,26 +42,26 @@ class Wire:
     def fields(self, starts: Positions, ends: Positions, tags: set[int]) -> tuple[Found, Mask]:
         """Those of the `tags` that occur, and which messages are sound. Of a repeated field the last counts.
 
-        A producer writes its fields in one order and leaves some out. So a few messages show an order in
-        which most of the others can be walked together. That gives what walking them singly would.
+        There are three ways to the same result. A producer writes its fields in one order and leaves some
+        out, so most messages follow an order that a few of them show. The others are read field by field,
+        together if they are many.
         """
         count = len(starts)
         found: defaultdict[int, Floats] = defaultdict(lambda: np.full(count, ABSENT))
         sound, rows = np.ones(count, bool), np.arange(count)
-        while len(rows) >= _WORTH_A_PASS:
-            samples = rows[:: len(rows) // _SAMPLES + 1].tolist()
+        if count >= _WORTH_A_PASS:
+            samples = range(0, count, count // _SAMPLES + 1)
             order = _common_order(self._walk(starts.item(row), ends.item(row)) or [] for row in samples)
-            followed, cursor = self._follow(order, starts.take(rows), tags)
-            offered, left = len(rows), (cursor != ends.take(rows)).nonzero()[0]
+            followed, cursor = self._follow(order, starts.copy(), tags)
+            rows = (cursor != ends).nonzero()[0]
             for tag, column in followed.items():
-                column[left] = ABSENT
-                if offered == count:
-                    found[tag] = column
-                else:
-                    found[tag][rows] = column
-            rows = rows[left]
-            if offered - len(rows) < _WORTH_A_PASS:
-                break
+                column[rows] = ABSENT
+                found[tag] = column
+        if len(rows) >= 2 * _WORTH_A_PASS:
+            walked, sound[rows] = self._walk_together(starts[rows], ends[rows], tags)
+            for tag, column in walked.items():
+                found[tag][rows] = np.where(sound[rows], column, ABSENT)
+            return dict(found), sound
         for row in rows.tolist():
             fields = self._walk(starts.item(row), ends.item(row))
             sound[row] = fields is not None
@@ -79,7 +81,7 @@ class Wire:
             ends[long] = begins[long] + np.minimum(lengths, len(self._buffer)).astype(np.int64)
         return begins, ends
 
-    def sizes(self, places: Floats) -> Widths:
+    def sizes(self, places: Floats) -> NDArray[np.uint8]:
         """Of delimited values, as `fields` found them: 0 if absent, and over 127 for any that is as long."""
         return self._octet(self._positions(places))
 
@@ -97,10 +99,10 @@ class Wire:
         """Step over each field of the `order` in the messages that have it next. Returns where they stop."""
         found: Found = {}
         for tag in order:
-            if tag < 128:
-                skip, has = 1, self._octet(cursor) == tag
-            else:
-                skip, has = 2, (self._octet(cursor) == tag & 127 | 128) & (self._octet(cursor, 1) == tag >> 7)
+            first, *others = _spelling(tag)
+            skip, has = 1 + len(others), self._octet(cursor) == first
+            for index, octet in enumerate(others, 1):
+                has &= self._octet(cursor, index) == octet
             steps: Any
             if tag & 7 != VARINT:
                 values, fixed = (cursor + skip).astype(np.float64), _FIXED_WIDTHS.get(tag & 7)
@@ -117,15 +119,58 @@ class Wire:
             cursor += steps * has.view(np.uint8)
         return found, cursor
 
+    def _walk_together(self, cursor: Positions, ends: Positions, tags: set[int]) -> tuple[Found, Mask]:
+        """`_walk` for many messages: each steps over its next field, whichever that is."""
+        known = np.array(sorted(tags))
+        is_known = np.isin(np.arange(known[-1] + 2), known)
+        sound, rows, sightings = cursor == ends, np.arange(len(cursor)), []
+        for _ in range(limits.MAX_PROTOBUF_FIELDS):
+            if not len(going := (cursor < ends).nonzero()[0]):
+                break
+            if len(going) < len(rows):
+                rows, cursor, ends = rows.take(going), cursor.take(going), ends.take(going)
+            number, widths = self._varints(cursor, 0, np.ones(len(rows), bool))
+            tag, at = np.minimum(number, _GREATEST_TAG + 1).astype(np.int64), cursor + widths
+            is_varint = tag & 7 == VARINT
+            cursor = at + self._widths(at, 0, is_varint)
+            if len(other := (~is_varint).nonzero()[0]):
+                wire_type, begins = tag[other] & 7, at[other]
+                fixed = _FIXED_WIDTH_BY_TYPE.take(wire_type)
+                after = np.where(fixed, begins + fixed, len(self._buffer))
+                cursor[other] = np.where(wire_type == DELIMITED, self.delimited(begins)[1], after)
+            cursor[(tag < _LEAST_TAG) | (tag > _GREATEST_TAG)] = len(self._buffer)
+            sound[rows.compress(cursor == ends)] = True
+            wanted = is_known.take(tag, mode="clip").nonzero()[0]
+            sightings.append((tag.take(wanted), rows.take(wanted), at.take(wanted)))
+        return self._collect(sightings, len(sound)), sound
+
+    def _collect(self, sightings: list[tuple[Positions, Positions, Positions]], count: int) -> Found:
+        """From tags, the messages in which they were seen, and the positions of their values."""
+        found: Found = {}
+        if not sightings:
+            return found
+        tags, rows, positions = map(np.concatenate, zip(*sightings, strict=True))
+        for tag in np.flatnonzero(np.bincount(tags)).tolist():
+            own, last = (tags == tag).nonzero()[0], np.full(count, -1)
+            np.maximum.at(last, rows.take(own), positions.take(own))
+            has = last >= 0
+            values = self._varints(last * has, 0, has)[0] if tag & 7 == VARINT else last
+            found[tag] = np.where(has, values, ABSENT)
+        return found
+
     def _widths(self, at: Positions, offset: int, rows: Mask) -> Widths:
         """The second result of `_varints` alone."""
         widths, more = np.ones(len(at), np.uint8), rows
-        for index in range(_SHORT_VARINT + 2):
+        for index in range(_SHORT_VARINT):
             more = (self._octet(at, offset + index) > 127) & more
             if not np.count_nonzero(more):
                 return widths
             widths += more.view(np.uint8)
-        return self._long_varints(at, offset)[1]
+        long = more.nonzero()[0]
+        long_widths = self._long_varints(at.take(long), offset)[1]
+        widths = widths.astype(long_widths.dtype, copy=False)
+        widths[long] = long_widths
+        return widths
 
     def _varints(self, at: Positions, offset: int, rows: Mask) -> tuple[Floats, Widths]:
         """The value and width of the varint so far after each position. They are right for these `rows`."""
@@ -154,7 +199,9 @@ class Wire:
         ninth = self._octet(at, offset + 8) * has_ninth
         widths = (np.bitwise_count(own) >> 3) + has_ninth + (has_tenth := ninth >> 7)
         if np.count_nonzero(has_tenth):
-            ninth &= self._octet(at, offset + 9) << 7 | 127
+            tenth = self._octet(at, offset + 9) * has_tenth
+            ninth &= tenth << 7 | 127
+            widths = np.where(tenth > 127, np.int64(len(self._buffer)), widths)
         bits |= ninth.astype(np.uint64) << 56
         return bits.astype(np.float64), widths
 
@@ -163,7 +210,7 @@ class Wire:
         fields: list[tuple[int, int]] = []
         while cursor < end and len(fields) < limits.MAX_PROTOBUF_FIELDS:
             tag, value = self._varint(cursor)
-            if tag < 8 or value >= end:
+            if not _LEAST_TAG <= tag <= _GREATEST_TAG or value >= end:
                 return None
             if tag & 7 == VARINT:
                 value, cursor = self._varint(value)
@@ -177,7 +224,7 @@ class Wire:
         return fields if cursor == end else None
 
     def _varint(self, at: int) -> tuple[int, int]:
-        """Its value, and the position after it."""
+        """Its value, and the position after it: past every message, if it does not end."""
         if (value := self._buffer[at]) < 128:
             return value, at + 1
         value = shift = 0
@@ -185,13 +232,13 @@ class Wire:
             value |= (octet & 127) << shift
             shift += 7
             if octet < 128:
-                break
-        return value & (1 << 64) - 1, at + shift // 7
+                return value & (1 << 64) - 1, at + shift // 7
+        return 0, len(self._buffer)
 
     def _positions(self, places: Floats) -> Positions:
         return np.asarray(np.fmin(places, self._nowhere), np.int64)
 
-    def _octet(self, at: Positions, offset: int = 0) -> Widths:
+    def _octet(self, at: Positions, offset: int = 0) -> NDArray[np.uint8]:
         """The byte so far after each position. Past the end, where a damaged length may lead, it is any."""
         return self._octets[offset:].take(at, mode="wrap")
 
@@ -213,4 +260,9 @@ def _common_order(messages: Iterable[list[tuple[int, int]]]) -> list[int]:
                     place += 1
                 order.insert(place, tag)
             place += 1
-    return [tag for tag in order if tag < _TWO_BYTE_TAGS][: limits.MAX_PROTOBUF_FIELDS]
+    return order[: limits.MAX_PROTOBUF_FIELDS]
+
+
+def _spelling(number: int) -> list[int]:
+    """Its bytes as a varint."""
+    return [number] if number < 128 else [number & 127 | 128, *_spelling(number >> 7)]

@@ -39,7 +39,7 @@ class Messages:
         gapless = offset_of(last) - offset_of(first) == count - 1
         one_leader = epoch_of(first) == epoch_of(last)
         return cls(
-            Values.of(list(map(Message.value, messages))),
+            Values.of(list(map(Message.value, messages))).packed(),
             np.arange(count) + offset_of(first) if gapless else column(map(offset_of, messages)),
             np.full(count, epoch_of(first)) if one_leader else column(map(epoch_of, messages)),
             column(map(itemgetter(1), map(Message.timestamp, messages))),
