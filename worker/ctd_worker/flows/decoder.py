@@ -4,7 +4,6 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -156,7 +155,7 @@ class Decoder:
         tally = Tally(self._settings, self._notices)
         places = np.zeros((len(values), _LEVELS), np.int64)
         places[:, 0] = np.arange(len(values)) if origins is None else np.fromiter(origins, np.int64)
-        batch = _screen(values, places, tally)
+        batch = _screen(Values.of(values), places, tally)
         for level in range(1, _LEVELS + 1):
             if len(batch):
                 batch = self._open(self._read_records(batch, level, tally), level, tally)
@@ -271,16 +270,14 @@ def _explained(fault: Refusal, reader: RecordReader, value: bytes) -> Refusal:
     return impostor(value) or fault
 
 
-def _screen(given: Sequence[bytes | None], places: np.ndarray, tally: Tally) -> Batch:
+def _screen(values: Values, places: np.ndarray, tally: Tally) -> Batch:
     """Refuse tombstones and whatever breaks the limits before any parser sees it."""
-    values = Values.of(given)
-    # A file's lines are objects already, and are not cut out of the buffer again.
-    batch = Batch(values if values.tombstones.any() else cast(Sequence[bytes], given), places)
+    batch = Batch(values, places)
     refused = []
     # Sound JSON takes two bytes for each level of nesting.
     for row in np.flatnonzero(values.tombstones | (values.sizes > 2 * limits.MAX_NESTING)).tolist():
         tombstone = values.tombstones[row]
-        if refusal := _TOMBSTONE if tombstone else breaks_limits(batch.values[row]):
+        if refusal := _TOMBSTONE if tombstone else breaks_limits(values[row]):
             tally.refuse(batch, row, refusal, tombstone=tombstone)
             refused.append(row)
     return batch.without(refused)

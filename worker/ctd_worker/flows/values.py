@@ -7,13 +7,15 @@ after them. Packed, they are one object.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self, overload
+from typing import Any, Self, cast, overload
 
 import numpy as np
 from numpy.typing import NDArray
 
 PADDING = 1024
 """Zero bytes at each end of a buffer, so that readers may look a little beyond any value."""
+_SMALL_OBJECT = 480
+"""Larger byte strings do not come from that heap."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +26,8 @@ class Values(Sequence[bytes]):
     """All values, end to end. They are copied into one buffer only when they are read."""
     sizes: NDArray[np.int64]
     tombstones: NDArray[np.bool_]
+    loose: bool = False
+    """Whether each value is a piece of its own, and `bytes`."""
 
     @classmethod
     def of(cls, values: Sequence[bytes | None]) -> Self:
@@ -37,7 +41,7 @@ class Values(Sequence[bytes]):
             tombstones[:] = [value is None for value in values]
             filled = [value or b"" for value in values]
             sizes = np.fromiter(map(len, filled), np.int64, len(values))
-        return cls(filled, sizes, tombstones)
+        return cls(filled, sizes, tombstones, loose=True)
 
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
@@ -46,29 +50,30 @@ class Values(Sequence[bytes]):
             [piece for part in parts for piece in part.pieces],
             np.concatenate([part.sizes for part in parts]),
             np.concatenate([part.tombstones for part in parts]),
+            all(part.loose for part in parts),
         )
 
     def packed(self) -> Self:
-        """The same values in one piece."""
-        return (
-            self
-            if len(self.pieces) == 1
-            else type(self)([b"".join(self.pieces)], self.sizes, self.tombstones)
-        )
+        """The same values in one piece, unless they are large."""
+        if self.sizes.sum() > _SMALL_OBJECT * len(self):
+            return self
+        return type(self)([b"".join(self.pieces)], self.sizes, self.tombstones)
 
     def split(self, count: int) -> tuple[Self, Self]:
         """The first `count` values, and the rest."""
-        whole = memoryview(self.packed().pieces[0])
-        size = int(self.sizes[:count].sum())
+        first, rest = self.pieces[:count], self.pieces[count:]
+        if not self.loose:
+            whole, size = memoryview(b"".join(self.pieces)), int(self.sizes[:count].sum())
+            first, rest = [whole[:size]], [whole[size:]]
         return (
-            type(self)([whole[:size]], self.sizes[:count], self.tombstones[:count]),
-            type(self)([whole[size:]], self.sizes[count:], self.tombstones[count:]),
+            type(self)(first, self.sizes[:count], self.tombstones[:count], self.loose),
+            type(self)(rest, self.sizes[count:], self.tombstones[count:], self.loose),
         )
 
     @property
     def size(self) -> int:
         """The bytes of all values."""
-        return sum(map(len, self.pieces))
+        return int(self.sizes.sum())
 
     @cached_property
     def buffer(self) -> bytes:
@@ -95,6 +100,8 @@ class Values(Sequence[bytes]):
     @overload
     def __getitem__(self, index: slice) -> list[bytes]: ...
     def __getitem__(self, index: int | slice) -> bytes | list[bytes]:
+        if self.loose:
+            return cast(list[bytes], self.pieces)[index]
         buffer = self.buffer
         if not isinstance(index, slice):
             return buffer[self.starts.item(index) : self.ends.item(index)]
