@@ -7,7 +7,8 @@ import numpy as np
 from ctd_worker.flows.formats.declaration import TIME_ROLES, Format
 from ctd_worker.flows.readers.cells import ABSENT, Column, Floats, Mask
 from ctd_worker.flows.readers.reader import Reading
-from ctd_worker.flows.readers.wire import DELIMITED, VARINT, Found, Positions, Wire
+from ctd_worker.flows.readers.walks import DELIMITED, VARINT, Found, find_fields
+from ctd_worker.flows.readers.wire import Positions, Wire
 from ctd_worker.flows.rejects import Refusal
 from ctd_worker.flows.values import Values
 
@@ -54,7 +55,7 @@ class ProtobufReader:
 
     def _fields(self, wire: Wire, starts: Positions, ends: Positions) -> tuple[Found, Mask]:
         """The format's fields, and which messages fit it."""
-        found, sound = wire.fields(starts, ends, self._of_any_type)
+        found, sound = find_fields(wire, starts, ends, self._of_any_type)
         for mistyped in found.keys() - self._tags.values():
             sound &= np.isnan(found.pop(mistyped))
         return found, sound & self._is_record(wire, found, len(starts))
