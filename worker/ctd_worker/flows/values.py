@@ -12,6 +12,9 @@ from typing import Any, Self, cast, overload
 import numpy as np
 from numpy.typing import NDArray
 
+Positions = NDArray[np.int64]
+"""Of bytes in a buffer."""
+
 PADDING = 1024
 """Zero bytes at each end of a buffer, so that readers may look a little beyond any value."""
 _SMALL_OBJECT = 480
@@ -61,8 +64,9 @@ class Values(Sequence[bytes]):
 
     def split(self, count: int) -> tuple[Self, Self]:
         """The first `count` values, and the rest."""
-        first, rest = self.pieces[:count], self.pieces[count:]
-        if not self.loose:
+        if self.loose:
+            first, rest = self.pieces[:count], self.pieces[count:]
+        else:
             whole, size = memoryview(b"".join(self.pieces)), int(self.sizes[:count].sum())
             first, rest = [whole[:size]], [whole[size:]]
         return (
@@ -80,13 +84,12 @@ class Values(Sequence[bytes]):
         return b"".join([bytes(PADDING), *self.pieces, bytes(PADDING)])
 
     @cached_property
-    def ends(self) -> NDArray[np.int64]:
-        """Positions in the buffer, as are `starts`."""
-        ends: NDArray[np.int64] = self.sizes.cumsum() + PADDING
+    def ends(self) -> Positions:
+        ends: Positions = self.sizes.cumsum() + PADDING
         return ends
 
     @cached_property
-    def starts(self) -> NDArray[np.int64]:
+    def starts(self) -> Positions:
         return self.ends - self.sizes
 
     def __len__(self) -> int:

@@ -17,10 +17,8 @@ def false_sessions(evidence: Evidence) -> Iterator[Alarm]:
     inflow, surges = evidence.inflow, evidence.what.surges
     if not len(surges.targets):
         return
-    loose, unknown = (
-        cache(partial(outside_connections, evidence)),
-        np.where(surges.known_sessions, np.inf, 1.0),
-    )
+    loose = cache(partial(outside_connections, evidence))
+    unknown = np.where(surges.known_sessions, np.inf, 1.0)
     patient, is_host = np.ones(len(unknown), bool), evidence.targets.levels[surges.targets] == 0
     yield from rate_alarms(evidence, lambda: loose() & inflow.has(MAYBE_SESSION), unknown, surges.known_mix)
     yield from rate_alarms(

@@ -8,9 +8,9 @@ from ctd_worker.flows.formats.declaration import TIME_ROLES, Format
 from ctd_worker.flows.readers.cells import ABSENT, Column, Floats, Mask
 from ctd_worker.flows.readers.reader import Reading
 from ctd_worker.flows.readers.walks import DELIMITED, VARINT, Found, find_fields
-from ctd_worker.flows.readers.wire import Positions, Wire
+from ctd_worker.flows.readers.wire import Wire
 from ctd_worker.flows.rejects import Refusal
-from ctd_worker.flows.values import Values
+from ctd_worker.flows.values import Positions, Values
 
 
 class ProtobufReader:

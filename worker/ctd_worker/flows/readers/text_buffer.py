@@ -8,9 +8,8 @@ from numpy.typing import NDArray
 
 from ctd_worker.flows.addresses import read_address_windows
 from ctd_worker.flows.readers.cells import AddressColumn, Floats, Mask
-from ctd_worker.flows.values import PADDING, Values
+from ctd_worker.flows.values import PADDING, Positions, Values
 
-Positions = NDArray[np.int64]
 Words = NDArray[np.uint64]
 """Eight bytes each, the first in the lowest bits."""
 

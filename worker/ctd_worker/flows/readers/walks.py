@@ -8,7 +8,8 @@ import numpy as np
 
 from ctd_worker.flows import limits
 from ctd_worker.flows.readers.cells import ABSENT, Floats, Mask
-from ctd_worker.flows.readers.wire import Positions, Wire
+from ctd_worker.flows.readers.wire import Wire
+from ctd_worker.flows.values import Positions
 
 Found = dict[int, Floats]
 """By tag, each message's number, or where a value of another type lies; ABSENT where it has none."""

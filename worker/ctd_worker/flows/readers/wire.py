@@ -7,9 +7,8 @@ from numpy.typing import NDArray
 
 from ctd_worker.flows.addresses import IPV4_MAPPED, clear_unspecified
 from ctd_worker.flows.readers.cells import AddressColumn, Floats, Mask
-from ctd_worker.flows.values import PADDING, Values
+from ctd_worker.flows.values import PADDING, Positions, Values
 
-Positions = NDArray[np.int64]
 Widths = NDArray[Any]
 """Of varints, in bytes. One that does not end within ten is so wide that it leads past every message."""
 _LONGEST_VARINT = 10

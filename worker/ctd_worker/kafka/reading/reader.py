@@ -219,7 +219,7 @@ class Reader:
         first = bisect_left(messages, cursor.position, key=offset_of)
         last = bisect_left(messages, cursor.goal, key=offset_of)
         if first < last:
-            self._append(cursor, messages if last - first == len(messages) else messages[first:last])
+            self._append(cursor, messages[first:last])
         if last < len(messages):
             cursor.position = max(cursor.position, cursor.goal)
 
