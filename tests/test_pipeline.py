@@ -1,9 +1,9 @@
 from ctd_worker.demo.scenario import Scenario
 from ctd_worker.detect.settings import DetectorSettings
+from ctd_worker.event_time.parcel import Parcel
+from ctd_worker.event_time.timing import Timing
 from ctd_worker.metrics import Metrics
 from ctd_worker.pipeline import OUTAGE_SECONDS, Pipeline
-from ctd_worker.steps.parcel import Parcel
-from ctd_worker.steps.timing import Timing
 
 
 def test_an_incident_ends_when_the_input_stays_silent():

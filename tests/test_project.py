@@ -11,11 +11,11 @@ from tests.support.system import ROOT
 
 PACKAGE = ROOT / "worker" / "ctd_worker"
 LAYERS = [
-    *("errors", "stored", "ctd", "flows", "steps", "detect"),
+    *("errors", "stored", "ctd", "flows", "steps", "event_time", "detect"),
     *("logs", "config", "metrics", "health", "input_watch", "pipeline"),
     *("kafka", "report", "respond", "demo", "cli"),
 ]
-CORE = ("ctd", "flows", "steps", "detect")
+CORE = ("ctd", "flows", "steps", "event_time", "detect")
 
 
 def imports_of(part):

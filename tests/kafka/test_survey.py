@@ -1,9 +1,9 @@
 """When a gap in the brokers' answers counts, and when steps count as stalled. The clock is injected."""
 
+from ctd_worker.event_time.timing import Timing
 from ctd_worker.kafka.cluster.survey import Layout, Surveyor
 from ctd_worker.kafka.cluster.topic_set import TopicSet
 from ctd_worker.kafka.roles.stall import StallWatch
-from ctd_worker.steps.timing import Timing
 
 WHOLE = {"flows": Layout("a", {0: 1, 1: 2}), "state": Layout("b", {0: 1})}
 FIRST, SECOND = ("flows", 0), ("flows", 1)

@@ -12,12 +12,12 @@ from ctd_worker.detect.events import Event
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.detect.status import Status
 from ctd_worker.errors import UserError
+from ctd_worker.event_time.assembler import MAX_OPEN_ROWS, Assembler, StoredSteps
+from ctd_worker.event_time.parcel import Parcel
+from ctd_worker.event_time.timing import Timing
 from ctd_worker.logs import Throttle, log
 from ctd_worker.metrics import Metrics
-from ctd_worker.steps.assembler import MAX_OPEN_ROWS, Assembler, StoredSteps
-from ctd_worker.steps.parcel import Parcel
 from ctd_worker.steps.slab import Slab
-from ctd_worker.steps.timing import Timing
 from ctd_worker.stored import Part
 
 OUTAGE_SECONDS = 300.0

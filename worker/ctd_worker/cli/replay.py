@@ -16,13 +16,13 @@ from ctd_worker.config import options
 from ctd_worker.config.model import Config
 from ctd_worker.detect.events import Event
 from ctd_worker.errors import UserError
+from ctd_worker.event_time.parcel import BLOCK_RECORDS, Parcel
 from ctd_worker.flows.records import Flows
 from ctd_worker.logs import log
 from ctd_worker.metrics import Metrics
 from ctd_worker.pipeline import Pipeline
 from ctd_worker.report.peaks import OpenPeaks
 from ctd_worker.report.report import Report
-from ctd_worker.steps.parcel import BLOCK_RECORDS, Parcel
 from ctd_worker.steps.slab import Slab
 
 # A file stands for a whole topic, so its blocks are as large as those of several partitions together.

@@ -14,10 +14,10 @@ from ctd_worker.config.options import GROUPS, RESPOND_ONLY, Option
 from ctd_worker.config.respond import RespondSettings
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.errors import UserError
+from ctd_worker.event_time.timing import Timing
 from ctd_worker.flows.framing.text import decode_text
 from ctd_worker.flows.settings import InputSettings
 from ctd_worker.logs import hide, log, start_logging
-from ctd_worker.steps.timing import Timing
 
 _GROUPS = (*GROUPS, *RESPOND_ONLY)
 _OPTIONS = [option for group in _GROUPS for option in group.options]

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from ctd_worker.config.kafka import KafkaSettings
 from ctd_worker.config.respond import RespondSettings
 from ctd_worker.detect.settings import DetectorSettings
+from ctd_worker.event_time.timing import Timing
 from ctd_worker.flows.settings import InputSettings
-from ctd_worker.steps.timing import Timing
 
 
 @dataclass(frozen=True, slots=True)

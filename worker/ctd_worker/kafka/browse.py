@@ -10,6 +10,7 @@ from confluent_kafka import KafkaException
 from ctd_worker.config.kafka import KafkaSettings
 from ctd_worker.config.model import Config
 from ctd_worker.errors import UserError
+from ctd_worker.event_time.parcel import BLOCK_RECORDS
 from ctd_worker.flows.records import Flows
 from ctd_worker.kafka.cluster.clients import Clients
 from ctd_worker.kafka.cluster.failures import describe
@@ -22,7 +23,6 @@ from ctd_worker.kafka.reading.reader import Block, Reader
 from ctd_worker.kafka.roles.context import POLL_SECONDS
 from ctd_worker.logs import log
 from ctd_worker.metrics import Metrics
-from ctd_worker.steps.parcel import BLOCK_RECORDS
 
 
 def browse(settings: KafkaSettings, topic: str, stop: threading.Event) -> Iterator[Block]:

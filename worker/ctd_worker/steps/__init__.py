@@ -1,1 +1,1 @@
-"""Event time: watermarks, and columns of records to one sparse slab per step."""
+"""Adding up the records of one step into a sparse slab."""

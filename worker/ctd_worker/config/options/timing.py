@@ -1,7 +1,7 @@
 """The settings of event time."""
 
 from ctd_worker.config.options.declaration import DURATION, PERIOD, Group, Option
-from ctd_worker.steps.timing import Timing
+from ctd_worker.event_time.timing import Timing
 
 TIME = Group(
     "Event time",

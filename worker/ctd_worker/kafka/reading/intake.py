@@ -10,6 +10,11 @@ from operator import attrgetter
 import numpy as np
 
 from ctd_worker.config.model import Config
+from ctd_worker.event_time.dating import date_by_arrival
+from ctd_worker.event_time.parcel import Times
+from ctd_worker.event_time.promptness import Promptness, keep_promise
+from ctd_worker.event_time.slow_clock import SlowClock, clock_shifts
+from ctd_worker.event_time.timing import STALE_SECONDS
 from ctd_worker.flows.decoder import Decoder
 from ctd_worker.flows.records import Flows
 from ctd_worker.flows.rejects import Reject
@@ -21,11 +26,6 @@ from ctd_worker.kafka.reading.reader import Block
 from ctd_worker.kafka.state.schema import UNDATED, Dating
 from ctd_worker.logs import Throttle, log
 from ctd_worker.metrics import Metrics
-from ctd_worker.steps.dating import date_by_arrival
-from ctd_worker.steps.parcel import Times
-from ctd_worker.steps.promptness import Promptness, keep_promise
-from ctd_worker.steps.slow_clock import SlowClock, clock_shifts
-from ctd_worker.steps.timing import STALE_SECONDS
 
 _YEAR_2000 = 946_684_800
 """A Kafka timestamp before this was never set."""

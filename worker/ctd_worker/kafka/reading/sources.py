@@ -11,6 +11,8 @@ from confluent_kafka import Consumer
 
 from ctd_worker.config.model import Config
 from ctd_worker.errors import UserError
+from ctd_worker.event_time.lulls import Lulls
+from ctd_worker.event_time.parcel import BLOCK_RECORDS, Parcel
 from ctd_worker.flows.records import Flows
 from ctd_worker.kafka.cluster.survey import Extent, Survey
 from ctd_worker.kafka.cluster.topic_set import TopicSet
@@ -23,8 +25,6 @@ from ctd_worker.kafka.state.schema import Cut, SlabMessage, StoredSource
 from ctd_worker.kafka.state.snapshots import seal_state, unseal_state
 from ctd_worker.logs import log
 from ctd_worker.metrics import Metrics
-from ctd_worker.steps.lulls import Lulls
-from ctd_worker.steps.parcel import BLOCK_RECORDS, Parcel
 
 
 class Source(Protocol):

@@ -13,6 +13,8 @@ from confluent_kafka import Consumer, KafkaException, TopicPartition
 from confluent_kafka.admin import AdminClient
 
 from ctd_worker.config.kafka import KafkaSettings
+from ctd_worker.event_time.pace import Pace
+from ctd_worker.event_time.parcel import Parcel
 from ctd_worker.kafka.cluster.clients import Clients
 from ctd_worker.kafka.cluster.offsets import offsets_in
 from ctd_worker.kafka.cluster.positions import Committed, committed
@@ -24,8 +26,6 @@ from ctd_worker.kafka.reading.starts import Starts
 from ctd_worker.kafka.roles.context import POLL_SECONDS, Context
 from ctd_worker.kafka.state.migration import read_dating
 from ctd_worker.logs import log
-from ctd_worker.steps.pace import Pace
-from ctd_worker.steps.parcel import Parcel
 
 _COMMIT_SECONDS = 0.5
 _PROCESS_ID = uuid.uuid4().hex

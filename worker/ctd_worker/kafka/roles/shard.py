@@ -10,6 +10,8 @@ import msgspec
 from confluent_kafka import Consumer, KafkaException
 
 from ctd_worker.detect.events import Event
+from ctd_worker.event_time.pace import Pace
+from ctd_worker.event_time.parcel import Parcel
 from ctd_worker.kafka.cluster.offsets import offsets_in
 from ctd_worker.kafka.cluster.positions import Committed, Position
 from ctd_worker.kafka.cluster.survey import Survey
@@ -23,8 +25,6 @@ from ctd_worker.kafka.state.restore import fixed_settings, restore
 from ctd_worker.kafka.state.schema import Snapshot
 from ctd_worker.logs import log
 from ctd_worker.pipeline import Pipeline
-from ctd_worker.steps.pace import Pace
-from ctd_worker.steps.parcel import Parcel
 
 
 class Shard:

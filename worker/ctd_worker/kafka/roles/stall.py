@@ -4,11 +4,11 @@ import math
 import time
 from collections.abc import Callable, Iterable
 
+from ctd_worker.event_time.timing import Timing
 from ctd_worker.health import Health
 from ctd_worker.kafka.cluster.topic_set import TopicSet
 from ctd_worker.kafka.reading.reader import Reader
 from ctd_worker.pipeline import Pipeline
-from ctd_worker.steps.timing import Timing
 
 _MARGIN_SECONDS = 60.0
 _LONGEST_GAP = 2.0

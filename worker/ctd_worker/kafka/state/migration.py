@@ -2,11 +2,11 @@
 
 from typing import Any
 
+from ctd_worker.event_time.assembler import StoredSteps
+from ctd_worker.event_time.clock import StoredClock
+from ctd_worker.event_time.parcel import StoredParcel, Times
 from ctd_worker.kafka.state.schema import UNDATED, Dating, SlabMessage, Snapshot, StoredSource
 from ctd_worker.pipeline import StoredPipeline
-from ctd_worker.steps.assembler import StoredSteps
-from ctd_worker.steps.clock import StoredClock
-from ctd_worker.steps.parcel import StoredParcel, Times
 from ctd_worker.stored import Part, read_part, version_of
 
 _NO_PROMISES = (float("-inf"), float("-inf"))

@@ -2,10 +2,10 @@
 
 import math
 
+from ctd_worker.event_time.parcel import StoredParcel
+from ctd_worker.event_time.promptness import UNWATCHED, Promptness
+from ctd_worker.event_time.slow_clock import NO_SLOW_CLOCK, SlowClock
 from ctd_worker.pipeline import StoredPipeline
-from ctd_worker.steps.parcel import StoredParcel
-from ctd_worker.steps.promptness import UNWATCHED, Promptness
-from ctd_worker.steps.slow_clock import NO_SLOW_CLOCK, SlowClock
 from ctd_worker.stored import Part
 
 

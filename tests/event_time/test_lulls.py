@@ -3,11 +3,11 @@ import math
 import numpy as np
 import pytest
 
-from ctd_worker.steps.assembler import Assembler
-from ctd_worker.steps.lulls import Lulls
-from ctd_worker.steps.parcel import Parcel
-from ctd_worker.steps.promptness import UNWATCHED, keep_promise
-from ctd_worker.steps.timing import Timing
+from ctd_worker.event_time.assembler import Assembler
+from ctd_worker.event_time.lulls import Lulls
+from ctd_worker.event_time.parcel import Parcel
+from ctd_worker.event_time.promptness import UNWATCHED, keep_promise
+from ctd_worker.event_time.timing import Timing
 from tests.support.columns import flows_at
 
 T0 = 1_700_000_000

@@ -1,5 +1,5 @@
-from ctd_worker.steps.pace import LEAD_RECORDS, Pace
-from ctd_worker.steps.parcel import BLOCK_RECORDS
+from ctd_worker.event_time.pace import LEAD_RECORDS, Pace
+from ctd_worker.event_time.parcel import BLOCK_RECORDS
 
 
 def test_a_backlog_of_uneven_partitions_is_read_abreast():

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ctd_worker.event_time.parcel import Times
 from ctd_worker.flows.records import Flows
-from ctd_worker.steps.parcel import Times
 
 
 def date_by_arrival(flows: Flows, arrivals: Times, reached: float, slack: float) -> tuple[Flows, int, float]:

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from ctd_worker.event_time.assembler import Assembler, StoredSteps
+from ctd_worker.event_time.parcel import Parcel
+from ctd_worker.event_time.promptness import UNWATCHED, Promptness, keep_promise
+from ctd_worker.event_time.timing import Timing
 from ctd_worker.kafka.state.codec import decode_state, encode_state
-from ctd_worker.steps.assembler import Assembler, StoredSteps
-from ctd_worker.steps.parcel import Parcel
-from ctd_worker.steps.promptness import UNWATCHED, Promptness, keep_promise
-from ctd_worker.steps.timing import Timing
 from ctd_worker.stored import read_part
 from tests.support.columns import flows_at
 

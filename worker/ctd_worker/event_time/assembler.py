@@ -6,10 +6,10 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ctd_worker.steps.clock import PartitionClock, StoredClock, Verdict
-from ctd_worker.steps.parcel import Parcel
+from ctd_worker.event_time.clock import PartitionClock, StoredClock, Verdict
+from ctd_worker.event_time.parcel import Parcel
+from ctd_worker.event_time.timing import Timing
 from ctd_worker.steps.slab import Slab, merge
-from ctd_worker.steps.timing import Timing
 from ctd_worker.stored import Part
 
 MAX_OPEN_ROWS = 4_000_000

@@ -4,8 +4,8 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from ctd_worker.steps.parcel import Times
-from ctd_worker.steps.timing import MAX_SKEW, STALE_SECONDS
+from ctd_worker.event_time.parcel import Times
+from ctd_worker.event_time.timing import MAX_SKEW, STALE_SECONDS
 from ctd_worker.stored import Part
 
 _WITNESSES = 16

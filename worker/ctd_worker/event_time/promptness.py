@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ctd_worker.event_time.parcel import Times
+from ctd_worker.event_time.timing import STALE_SECONDS, Timing
 from ctd_worker.flows.records import Flows
-from ctd_worker.steps.parcel import Times
-from ctd_worker.steps.timing import STALE_SECONDS, Timing
 from ctd_worker.stored import Part
 
 # The learned lateness is this many seconds, plus this multiple of the worst disorder remembered.

@@ -3,8 +3,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ctd_worker.steps.dating import date_by_arrival
-from ctd_worker.steps.parcel import Parcel
+from ctd_worker.event_time.dating import date_by_arrival
+from ctd_worker.event_time.parcel import Parcel
 from tests.support.columns import flows_at
 
 NOW = 1_700_000_000.0

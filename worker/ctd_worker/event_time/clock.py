@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from ctd_worker.steps.parcel import BLOCK_RECORDS, Parcel, Times
+from ctd_worker.event_time.parcel import BLOCK_RECORDS, Parcel, Times
+from ctd_worker.event_time.timing import Timing
 from ctd_worker.steps.slab import Slab
-from ctd_worker.steps.timing import Timing
 from ctd_worker.stored import Part
 
 # A leap in time is a gap in the traffic if the old clock does not come back. It is believed after this many

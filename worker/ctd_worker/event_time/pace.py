@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 
-from ctd_worker.steps.parcel import BLOCK_RECORDS
+from ctd_worker.event_time.parcel import BLOCK_RECORDS
 
 LEAD_RECORDS = 600_000
 """Records, over all partitions, that may be read ahead of the slowest partition's event time."""

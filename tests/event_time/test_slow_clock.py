@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ctd_worker.steps.slow_clock import NO_SLOW_CLOCK, clock_shifts
+from ctd_worker.event_time.slow_clock import NO_SLOW_CLOCK, clock_shifts
 
 NOW = 1_700_000_000.0
 ARRIVAL = NOW + np.arange(0, 1000, 0.1)

@@ -3,8 +3,8 @@
 import math
 from collections import deque
 
-from ctd_worker.steps.promptness import Promptness
-from ctd_worker.steps.timing import Timing
+from ctd_worker.event_time.promptness import Promptness
+from ctd_worker.event_time.timing import Timing
 
 _MARGIN = 1.0
 """Seconds. Half of it is the age that word of a partition's end may have."""

@@ -3,11 +3,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from ctd_worker.event_time import assembler as assembler_module
+from ctd_worker.event_time.assembler import Assembler, StoredSteps
+from ctd_worker.event_time.parcel import BLOCK_RECORDS, Parcel
+from ctd_worker.event_time.timing import Timing
 from ctd_worker.kafka.state.codec import decode_state, encode_state
-from ctd_worker.steps import assembler as assembler_module
-from ctd_worker.steps.assembler import Assembler, StoredSteps
-from ctd_worker.steps.parcel import BLOCK_RECORDS, Parcel
-from ctd_worker.steps.timing import Timing
 from ctd_worker.stored import read_part
 from tests.support.columns import flows_at
 
