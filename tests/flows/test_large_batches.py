@@ -7,14 +7,14 @@ import re
 import pytest
 
 from ctd_worker.flows.decoder import Decoder
-from ctd_worker.flows.readers.json_reader import JsonRecogniser
 from ctd_worker.flows.settings import InputSettings
 from tests.support.collectors import CASES, FLOW, GOFLOW_V1_FIELDS
-from tests.support.decoding import NOON, decode, encode, native, rows
+from tests.support.decoding import decode, encode, native, rows
 from tests.support.goflow2 import goflow2_protobuf, protobuf, varint, with_prefix
 
 pytestmark = pytest.mark.filterwarnings("error")
 LARGE = 2100
+"""Several runs of the JSON reader, with few enough samples to miss the odd values."""
 JSON_CASES = [case for case, (_, value, _) in CASES.items() if value.startswith(b'{"')]
 NUMBERS = (
     *("0", "7", "00", "07", "0.0", "0.5", "1.", ".5", "1.2.3", "-1", "-0", "+1", "1e3", "1E+2", "1 2", ""),
@@ -66,10 +66,6 @@ def among(usual, odd):
     return [usual, *odd[:-1], *[usual] * (LARGE - len(odd) - 1), odd[-1]]
 
 
-def stencil_for(record):
-    return JsonRecogniser(InputSettings().formats).reader_for_lookalikes([record])
-
-
 @pytest.mark.parametrize("case", JSON_CASES)
 def test_records_that_resemble_a_producers_usual_one(case):
     usual, rng = CASES[case][1], random.Random(case)
@@ -96,29 +92,11 @@ def test_a_key_that_is_not_utf_8_is_refused_among_sound_records_as_it_is_alone()
         assert [reject.value for reject in decode(*values).rejects] == [broken]
 
 
-def test_a_stencil_takes_what_is_printed_alike_and_nothing_else():
-    usual = encode(native(packets=3))
-    alike = encode(native(ts=NOON + 0.25, src="2001:db8::1", packets=10**15))
-    others = [usual + b" ", usual[:-1], usual * 2, encode(native(packets=-3)), encode(native(bytes=3)), b""]
-    assert list(stencil_for(usual).read([usual, alike, *others]).unread) == list(range(2, 8))
-
-
-def test_a_stencil_rounds_numbers_as_python_does():
-    rng = random.Random(0)
-
-    def digits():
-        return str(rng.randrange(10 ** rng.randint(1, 19)))
-
-    for texts in ([digits() for _ in range(3000)], [f"{digits()}.{digits()[::-1]}" for _ in range(3000)]):
-        records = [b'{"src":"::1","dst":"::2","bytes":%s}' % text.encode() for text in texts]
-        assert stencil_for(records[0]).read(records).columns("bytes").tolist() == list(map(float, texts))
-
-
 @pytest.mark.parametrize(
     "extra",
     ['"sport": 1, "sport": 2', '"proto": "udp"', '"tcp_flags": ["SYN"]', '"dport": -1', '"x": {"src": 5}'],
 )
-def test_repeated_keys_names_arrays_and_constants_mean_the_same_in_a_stencil(extra):
+def test_repeated_keys_names_arrays_and_constants_mean_the_same_in_a_large_batch(extra):
     usual = json.dumps(native())[:-1] + f", {extra}}}"
     assert_read_as_in_small_batches([usual.encode()] * LARGE)
 

@@ -3,7 +3,7 @@
 import binascii
 import re
 import socket
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache, partial
 
 import numpy as np
@@ -14,8 +14,6 @@ from ctd_worker.flows.records import Addresses
 IPV4_MAPPED = 0xFFFF << 32
 """The low half of ::ffff:0.0.0.0."""
 
-_WINDOW = 16
-"""The longest dotted address, and the character that ends it."""
 _IPV4_PREFIX = bytes(10) + b"\xff\xff"
 _DOTTED = re.compile(r"(\d{1,3})\.(\d{1,3})\.(\d{1,3})\.(\d{1,3})", re.ASCII)
 _END, _DOT, _ZERO, _OTHER = (ord(character) - ord(",") for character in ",.0:")
@@ -49,30 +47,13 @@ def read_addresses(texts: Sequence[str | None]) -> tuple[Addresses, NDArray[np.b
     """As `parse_addresses`, with a mask of the texts that are no address at all."""
     if not len(texts):
         return np.zeros((0, 2), np.uint64), np.zeros(0, bool)
-    ipv4, is_ipv4, _ = _dotted_quads(*_joined(texts))
-    return _with_others(ipv4, is_ipv4, lambda rows: [texts[row] or "" for row in rows.tolist()])
-
-
-def read_address_windows(
-    windows: NDArray[np.uint8], lengths: NDArray[np.int64], texts_of: Callable[[NDArray[np.intp]], list[str]]
-) -> tuple[Addresses, NDArray[np.bool_]]:
-    """As `read_addresses`, from each text's first 16 bytes. Only what is not IPv4 is asked for."""
-    codes = np.append(windows, np.zeros(_WINDOW, np.uint8)) - ord(",")
-    starts = np.arange(len(windows)) * _WINDOW
-    codes[starts + np.minimum(lengths, _WINDOW - 1)] = _END
-    ipv4, is_ipv4, ends = _dotted_quads(codes, starts)
-    return _with_others(ipv4, is_ipv4 & (ends == starts + lengths + 1), texts_of)
-
-
-def _with_others(
-    ipv4: NDArray[np.uint32], is_ipv4: NDArray[np.bool_], texts_of: Callable[[NDArray[np.intp]], list[str]]
-) -> tuple[Addresses, NDArray[np.bool_]]:
+    ipv4, is_ipv4 = _dotted_quads(*_joined(texts))
     addresses = np.zeros((len(ipv4), 2), np.uint64)
     unreadable = np.zeros(len(ipv4), bool)
     addresses[:, 1] = (ipv4 | np.uint64(IPV4_MAPPED)) * (is_ipv4 & (ipv4 > 0))
     others = np.flatnonzero(~is_ipv4)
     if len(others):
-        packed = _pack_all(texts_of(others))
+        packed = _pack_all([texts[row] or "" for row in others.tolist()])
         if not all(packed):
             unreadable[others] = [not address for address in packed]
             packed = [address or bytes(16) for address in packed]
@@ -113,8 +94,8 @@ def _joined(texts: Sequence[str | None]) -> tuple[NDArray[np.uint8], NDArray[np.
 
 def _dotted_quads(
     codes: NDArray[np.uint8], starts: NDArray[np.intp]
-) -> tuple[NDArray[np.uint32], NDArray[np.bool_], NDArray[np.intp]]:
-    """The number at each start, whether it is plain IPv4, and the place after its comma.
+) -> tuple[NDArray[np.uint32], NDArray[np.bool_]]:
+    """The number at each start, and whether it is plain IPv4.
 
     All texts advance together, an octet at a time.
     """
@@ -130,7 +111,7 @@ def _dotted_quads(
         seen |= entry
         number <<= 8
         number |= entry & 255
-    return number, seen < _NOT_AN_OCTET, cursor
+    return number, seen < _NOT_AN_OCTET
 
 
 def _pack_all(texts: list[str]) -> list[bytes]:

@@ -27,9 +27,6 @@ from ctd_worker.flows.values import Values
 _LEVELS = 4
 """A value, and up to three containers inside one another: an array of envelopes of lines."""
 _SAMPLES = 12
-_WORTH_A_STENCIL = 2048
-"""Values in a batch. A stencil costs less for each record than parsing does, and more for each batch."""
-_STENCIL_SAMPLES = 4
 _TOMBSTONE = Refusal("empty", "a tombstone: the message has no value")
 _TOO_MANY = Refusal("too_large", f"more than {limits.MAX_RECORDS_PER_VALUE:,} records in one value")
 
@@ -163,12 +160,6 @@ class Decoder:
 
     def _read_records(self, batch: Batch, level: int, tally: Tally) -> Batch:
         """Read the values that are single records, and return the others."""
-        if len(batch) >= _WORTH_A_STENCIL:
-            samples = batch.values[:: len(batch) // _STENCIL_SAMPLES + 1]
-            if stencil := self._json.reader_for_lookalikes(samples):
-                batch = batch.take(list(tally.attempt(stencil, batch)))
-            if not len(batch):
-                return batch
         offered = len(batch)
         if likeliest := self._proven.get(level) or self._likeliest(batch.values):
             batch = batch.take(list(tally.attempt(likeliest, batch)))

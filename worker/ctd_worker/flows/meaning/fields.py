@@ -39,7 +39,6 @@ class Fields:
         self.notices = notices
         self.count = count
         self.column: Callable[[str], Column | None] = cache(reading.columns)
-        self._addresses = reading.addresses
         self._all, self._absent = np.ones(count, bool), np.full(count, ABSENT)
         self.wanted: Mask = self._all.copy()
         self.faults: dict[int, Refusal] = {}
@@ -95,7 +94,7 @@ class Fields:
             gaps = found.zero & ~found.unreadable if used else found.blank
             if not gaps.any():
                 break
-            if (column := self._addresses(field) or self.column(field)) is None:
+            if (column := self.column(field)) is None:
                 continue
             read, present = _address_column(column)
             given |= present

@@ -12,7 +12,6 @@ from msgspec.structs import astuple
 from ctd_worker.flows.formats.declaration import MAX_PATH_PARTS, Format, Mark, is_plain_key
 from ctd_worker.flows.readers.cells import ABSENT, Column, Floats, as_floats
 from ctd_worker.flows.readers.reader import Reading
-from ctd_worker.flows.readers.stencil_reader import Stencil, StencilReader
 from ctd_worker.flows.rejects import Refusal, printable
 
 JSON_ERRORS = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
@@ -54,18 +53,11 @@ class JsonRecogniser:
         self._heads = _heads(self._marked)
         self._first_route = lru_cache(1024)(self._find_route)
         self._tailored = lru_cache(64)(self._tailor)
-        self._stencilled = lru_cache(64)(self._learn)
         self._general = cache(JsonReader.for_format)
 
     def reader_for(self, value: bytes) -> "JsonReader | None":
         route = self._route_of(value)
         return self._general(route.format) if route else None
-
-    def reader_for_lookalikes(self, samples: Sequence[bytes]) -> StencilReader | None:
-        """The quickest reader, if all samples are printed alike. It may be given any value."""
-        if not self._route_of(samples[0]) or not (stencil := Stencil.of(samples[0])):
-            return None
-        return self._stencilled(stencil) if all(Stencil.of(each) == stencil for each in samples[1:]) else None
 
     def reader_for_most(self, samples: Sequence[bytes]) -> "JsonReader | None":
         """A quick reader for records with the keys of most samples. It may be given any value.
@@ -84,10 +76,6 @@ class JsonRecogniser:
                 kind = _TYPE_BY_FIRST_BYTE.get(memoryview(raw)[0], object)
                 layout[path] = kind if layout.get(path, kind) is kind else object
         return self._tailored(route, tuple(layout.items())) if len(layout) <= _MAX_LAYOUT_KEYS else None
-
-    def _learn(self, stencil: Stencil) -> StencilReader | None:
-        general = self.reader_for(stencil.numbered(0))
-        return StencilReader.learn(stencil, general) if general else None
 
     def _tailor(self, route: _Route, keys: tuple[tuple[KeyPath, type], ...]) -> "JsonReader | None":
         layout = dict(keys)

@@ -1,10 +1,10 @@
 """What the readers of JSON, protobuf and delimited text have in common."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 from ctd_worker.flows.formats.declaration import Format
-from ctd_worker.flows.readers.cells import AddressColumn, Columns
+from ctd_worker.flows.readers.cells import Columns
 from ctd_worker.flows.rejects import Refusal
 
 
@@ -13,8 +13,6 @@ class Reading(NamedTuple):
     """Of the values that were read, in order."""
     unread: dict[int, Refusal | None]
     """The other values by ascending index, with None for one that is sound but no record."""
-    addresses: Callable[[str], AddressColumn | None] = lambda _: None
-    """A shortcut past `columns`, for a field in which every record has an address."""
 
 
 class RecordReader(Protocol):
