@@ -27,6 +27,21 @@ def test_a_gzipped_file_gives_the_injected_attacks_and_a_summary(tmp_path, ctd_w
     assert all(victim in process.log for victim in victims)
 
 
+def test_the_summary_gives_an_open_incident_its_latest_attackers():
+    def second(ts):
+        bots = 0 if ts < 120 else 100 if ts < 135 else 250
+        sources = ["198.51.100.7", *(f"198.18.0.{host + 1}" for host in range(bots))]
+        return [f"{1_700_000_000 + ts},{src},192.0.2.10,1000,468000,17,123,40000" for src in sources]
+
+    lines = [line for ts in range(240) for line in second(ts)]
+    result = replay("\n".join(["ts,src,dst,packets,bytes,proto,sport,dport", *lines]).encode())
+    start, *_, last = map(json.loads, result.stdout.splitlines())
+    assert last["event"] == "update"
+    assert start["attacker_count"] < last["attacker_count"]
+    (row,) = [line for line in result.stderr.decode().splitlines() if "192.0.2.10" in line]
+    assert row.split()[-1] == str(last["attacker_count"])
+
+
 def test_several_files_are_merged_by_time(tmp_path, ctd_worker):
     routers = [tmp_path / "east.json", tmp_path / "west.json"]
     for number, path in enumerate(routers):

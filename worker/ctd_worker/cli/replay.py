@@ -59,11 +59,13 @@ def replay(
     pipeline = Pipeline(config.detector, config.timing, metrics, on_step=observe)
     batches = read_flows(files, config.input, metrics, need_time=True)
 
-    milestones = []
+    # The summary needs each incident's first and latest event, and a long file has many updates between.
+    first: dict[str, Event] = {}
+    latest: dict[str, Event] = {}
     for event in _detect(pipeline, _sorted(batches) if sort else batches, config.timing.step):
         print(msgspec.json.encode(event).decode(), flush=True)
-        if event.event != "update":
-            milestones.append(event)
+        first.setdefault(event.id, event)
+        latest[event.id] = event
 
     if report and page:
         try:
@@ -74,7 +76,7 @@ def replay(
     if config.monitoring.log_format == "json":
         log.info("replayed %s", ", ".join(f"{count} {outcome}" for outcome, count in counts.items()))
     else:
-        print_summary(milestones, counts, time.monotonic() - began, peaks.by_id)
+        print_summary([*first.values(), *latest.values()], counts, time.monotonic() - began, peaks.by_id)
     _check_order(counts)
 
 
