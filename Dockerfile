@@ -5,7 +5,7 @@ WORKDIR /src
 COPY pyproject.toml constraints.txt README.md ./
 COPY worker worker
 RUN python -m venv --without-pip /opt/ctd-worker \
-    && pip --python /opt/ctd-worker/bin/python install --no-cache-dir --constraint constraints.txt .
+    && pip --python /opt/ctd-worker/bin/python install --no-cache-dir --constraint constraints.txt '.[msk]'
 
 FROM base
 COPY --from=build /opt/ctd-worker /opt/ctd-worker

@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import PurePosixPath
 
 import pytest
@@ -92,6 +93,12 @@ def test_the_image_is_built_from_files_that_docker_is_given():
     copies = [arguments.split()[:-1] for arguments in dockerfile("COPY") if "--from" not in arguments]
     assert sorted(source for sources in copies for source in sources) == sorted(allowed)
     assert all((ROOT / source).exists() for source in allowed)
+
+
+def test_the_image_has_every_extra_but_that_of_developers():
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
+    (installed,) = re.findall(r" install .*'\.\[(.*)\]'", (ROOT / "Dockerfile").read_text())
+    assert set(installed.split(",")) == set(extras) - {"dev"}
 
 
 def test_grafana_finds_its_data_source_and_dashboard():
