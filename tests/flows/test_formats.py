@@ -268,8 +268,10 @@ def test_a_log_with_only_a_source_is_no_flow_and_may_be_an_envelope():
     assert rows(decode({"source": "edge", "event": collectors.NPROBE})) == [FLOW, ANSWER]
 
 
-@pytest.mark.parametrize(("shown", "meant"), [("....P...", 24), (".......F", 17), ("......S.", 2)])
-def test_telegraf_shows_one_flag_of_an_sflow_sample_and_needs_no_tags(shown, meant):
+@pytest.mark.parametrize(
+    ("shown", "whole", "meant"), [("....P...", 8, 24), (".......F", 1, 17), ("......S.", 2, 2)]
+)
+def test_only_an_old_telegraf_shows_one_flag_of_an_sflow_sample(shown, whole, meant):
     sample = collectors.telegraf(
         "",
         agent_ip=SERVER,
@@ -278,7 +280,9 @@ def test_telegraf_shows_one_flag_of_an_sflow_sample_and_needs_no_tags(shown, mea
         sampling_interval=200,
         tcp_flags=shown,
     )
-    assert rows(decode({**sample, "tags": {}}), "packets", "tcp_flags") == [(200, meant)]
+    current = {**sample, "tags": {}}
+    old = {**current, "fields": {key: value for key, value in sample["fields"].items() if "port" not in key}}
+    assert rows(decode(current, old), "packets", "tcp_flags") == [(200, whole), (200, meant)]
 
 
 def test_argus_records_of_arp_and_of_icmp():

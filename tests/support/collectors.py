@@ -262,6 +262,7 @@ def logstash(**fields):
 LOGSTASH = logstash(
     **_LOGSTASH_V9, tcp_flags=18, in_pkts=6, in_bytes=900, first_switched=_FIRST, last_switched=_LAST
 )
+LOGSTASH_ECS = {**LOGSTASH, "host": {"ip": EXPORTER}}
 LOGSTASH_ASA = logstash(
     **_LOGSTASH_V9,
     fw_event=5,
@@ -352,6 +353,7 @@ _CASES = {
     "nprobe by number": ("nprobe", _NPROBE_NUMBERS, _NO_FLAGS[:1]),
     "ipfixcol2": ("ipfixcol2", IPFIXCOL2, [FLOW]),
     "logstash v9": ("logstash", LOGSTASH, [FLOW]),
+    "logstash ECS": ("logstash", LOGSTASH_ECS, [FLOW]),
     "logstash IPFIX": ("logstash", logstash(**_ELEMENTS), [FLOW]),
     "elastiflow": ("elastiflow", ELASTIFLOW, [FLOW]),
     "ktranslate": ("ktranslate", KTRANSLATE, [{**FLOW, "duration": 0}]),

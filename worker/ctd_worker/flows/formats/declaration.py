@@ -24,7 +24,7 @@ ROLES = (
 OPTIONS = (
     *("based_on", "encoding", "marks", "only", "skip", "require", "netflow_v5", "needs_counts"),
     *("one_packet", "equal_answers", "running_totals", "increments", "same_traffic", "passes_options"),
-    *("duration_unit", "hex_flags", "flag_notation"),
+    *("scales_counts", "drops_sampling_space", "duration_unit", "hex_flags", "flag_notation"),
     *("columns", "delimiter", "line_pattern", "ignore_lines", "advice"),
 )
 FLAG_NOTATIONS = ("usual", "hex", "zeek", "argus", "netobserv", "telegraf")
@@ -64,6 +64,8 @@ class Format:
     increments: tuple[str, ...]
     same_traffic: Condition
     passes_options: bool
+    scales_counts: bool
+    drops_sampling_space: bool
     duration_units_per_second: float
     flag_notation: str
     columns: tuple[str, ...]
@@ -177,6 +179,8 @@ def _declare(name: str, own: Mapping[str, Any]) -> Format:
         increments=_names(table, "increments"),
         same_traffic=_condition(table, "same_traffic"),
         passes_options=_typed(table, "passes_options", False),
+        scales_counts=_typed(table, "scales_counts", False),
+        drops_sampling_space=_typed(table, "drops_sampling_space", False),
         duration_units_per_second=_UNITS_PER_SECOND[_choice(table, "duration_unit", (*_UNITS_PER_SECOND,))],
         flag_notation=notation,
         columns=_names(table, "columns"),
@@ -209,7 +213,7 @@ def _check(declared: Format) -> None:
             raise ValueError(f"[mapping] {quote(field)} is no field number from 1 to {_MAX_FIELD_NUMBER}")
         if field.count(".") >= MAX_PATH_PARTS:
             raise ValueError(f"[mapping] {quote(field)} has more than {MAX_PATH_PARTS} parts")
-        if field in objects:
+        if field in objects and field in declared.address_fields:
             raise ValueError(f"[mapping] uses {quote(field)} both as a value and as an object")
     for key in (*declared.fields, *(name for mark in declared.marks for name in mark)):
         if not is_plain_key(key):

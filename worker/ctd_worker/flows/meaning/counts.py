@@ -7,7 +7,6 @@ import numpy as np
 from ctd_worker.flows import limits
 from ctd_worker.flows.meaning.fields import Fields
 from ctd_worker.flows.readers.cells import Floats, Mask, parse_number
-from ctd_worker.flows.settings import InputSettings
 
 _V5_RATE_MODULUS = 1 << 14
 """NetFlow v5 keeps a mode in the top two bits of its 16-bit sampling word."""
@@ -23,19 +22,26 @@ class Counts(NamedTuple):
         return self.packets + self.bytes > 0
 
 
-def read_sampling(fields: Fields, settings: InputSettings, exporter_rate: Floats) -> tuple[Floats, Floats]:
-    """Each record's sampling rate, and the factor still to be applied to its counts."""
-    if settings.sampling_rate is None:
-        stated = _stated_rate(fields)
-    else:
-        stated = np.full(fields.count, float(settings.sampling_rate))
-    if settings.exporter_rates:
-        stated = np.where(exporter_rate > 0, exporter_rate, stated)
+def read_sampling(fields: Fields, set_rate: Floats) -> tuple[Floats, Floats]:
+    """Each record's sampling rate, and the factor still to be applied to its counts.
+
+    `set_rate` is the rate that a setting gives each record, or ABSENT. It beats the record's own.
+    """
+    unset = np.isnan(set_rate)
+    stated = np.where(unset, _stated_rate(fields), set_rate) if unset.any() else set_rate
     rate = np.fmax(_checked(fields, "sampling_rate", stated, "rate"), 1)
+    if fields.format.drops_sampling_space and (unset & (stated == 1) & fields.wanted).any():
+        fields.warn(
+            "rate of 1",
+            "records state a sampling rate of 1. This collector also writes that for sampled IPFIX whose "
+            "rate is in samplingPacketSpace (element 306), such as softflowd's, and attacks then look too "
+            "small: set --exporter-rate or --sampling-rate to the true rate, even if that is 1",
+        )
+    factor = np.where(unset, 1, rate) if fields.format.scales_counts else rate
     if not fields.has("scaled_by"):
-        return rate, rate
+        return rate, factor
     applied = _checked(fields, "scaled_by", fields.numbers("scaled_by", _parse_factor), "rate")
-    return np.where(applied > 0, np.fmax(applied, 1), rate), np.where(applied > 0, 1, rate)
+    return np.where(applied > 0, np.fmax(applied, 1), rate), np.where(applied > 0, 1, factor)
 
 
 def _stated_rate(fields: Fields) -> Floats:
@@ -53,9 +59,9 @@ def _stated_rate(fields: Fields) -> Floats:
     return rate
 
 
-def warn_of_announced_rates(fields: Fields, settings: InputSettings, announcements: Mask) -> None:
+def warn_of_announced_rates(fields: Fields, announcements: Mask) -> None:
     """NetFlow v9 and IPFIX state the rate in option records, which some collectors do not apply."""
-    if settings.sampling_rate or settings.exporter_rates or not announcements.any():
+    if not announcements.any():
         return
     rates = _stated_rate(fields)[announcements & ~fields.any_of(fields.format.one_packet)]
     if fields.format.passes_options and (rates > 1).any():

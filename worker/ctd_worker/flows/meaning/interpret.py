@@ -21,7 +21,7 @@ from ctd_worker.flows.meaning.protocols import (
     parse_protocol,
 )
 from ctd_worker.flows.meaning.times import read_times
-from ctd_worker.flows.readers.cells import Floats, look_up
+from ctd_worker.flows.readers.cells import ABSENT, Floats, look_up
 from ctd_worker.flows.records import Addresses, Flows
 from ctd_worker.flows.settings import InputSettings
 
@@ -36,15 +36,15 @@ class Interpreted:
 
 def interpret(fields: Fields, settings: InputSettings) -> Interpreted:
     """Judge every record on its own. Those at fault are left in `fields.faults`."""
-    other_kind = selection.other_kinds(fields)
-    warn_of_announced_rates(fields, settings, other_kind)
-    non_flow = fields.drop(other_kind)
-
     exporter_rate = fields.first("exporter", lambda column: look_up(column, settings.rate_of_exporter))
+    set_rate = np.where(np.isnan(exporter_rate), settings.sampling_rate or ABSENT, exporter_rate)
+    other_kind = selection.other_kinds(fields)
+    warn_of_announced_rates(fields, other_kind & np.isnan(set_rate))
+    non_flow = fields.drop(other_kind)
     excluded = fields.drop((exporter_rate == 0) | selection.left_out(fields, settings))
 
     src, dst, unaddressed = _addresses(fields)
-    rate, scale = read_sampling(fields, settings, exporter_rate)
+    rate, scale = read_sampling(fields, set_rate)
     forward, reverse = read_counts(fields, rate / scale)
     ts, duration = read_times(fields, settings.zone)
     named = fields.forgive("proto", fields.numbers("proto", parse_protocol), "is no known IP protocol")
@@ -71,6 +71,7 @@ def interpret(fields: Fields, settings: InputSettings) -> Interpreted:
     )
     sent, answered = forward.any, reverse.any if reverse else np.False_
     non_flow += unaddressed + fields.drop(~(sent | answered))
+    selection.warn_of_unnamed_exporters(fields, settings)
     selection.warn_of_repeats(fields, settings)
     sent &= fields.wanted
     if reverse is None:
@@ -130,8 +131,11 @@ def _flags(
         for own, pair in NETOBSERV_PAIRS.items():
             bits[bits & own > 0] |= pair
     elif notation == "telegraf":
-        # Of an sFlow sample it shows only the first flag that is set, and these two come with ACK.
-        bits[((bits == FIN) | (bits == PSH)) & fields.any_of(fields.format.one_packet)] |= ACK
+        # Old versions show only the first flag of an sFlow sample, and these two come with ACK. Those
+        # versions also leave out the TCP ports. In newer ones, a lone FIN is what was on the wire.
+        declared = fields.format
+        old_sample = fields.any_of(declared.one_packet) & ~fields.filled(declared.roles["dport"])
+        bits[((bits == FIN) | (bits == PSH)) & old_sample] |= ACK
     elif notation in ("zeek", "argus"):
         bits[proto != TCP] = 0  # They write a history for other protocols too.
     flags = bits.astype(np.uint8)

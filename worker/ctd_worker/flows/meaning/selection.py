@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ctd_worker.flows.meaning.fields import Fields
-from ctd_worker.flows.readers.cells import ABSENT, Floats, Mask, look_up
+from ctd_worker.flows.readers.cells import ABSENT, OBJECT, Floats, Mask, look_up
 from ctd_worker.flows.rejects import quote
 from ctd_worker.flows.settings import InputSettings
 
@@ -40,6 +40,30 @@ def left_out(fields: Fields, settings: InputSettings) -> Mask:
         _check_stated(fields, np.where(totals, goes_on, 0), "--final-totals", "why their flow ended")
         rows |= totals & (goes_on > 0)
     return rows
+
+
+def warn_of_unnamed_exporters(fields: Fields, settings: InputSettings) -> None:
+    """Say so if a setting for one exporter cannot apply, because records do not name their exporter."""
+    given = {
+        "--exporter-rate": settings.exporter_rates,
+        "--exclude-exporter": settings.exclude_exporters,
+        "--interface": any(settings.interfaces_by_exporter),
+    }
+    if not (flags := [flag for flag, value in given.items() if value]):
+        return
+
+    def judge(text: str) -> float:
+        return 1 if text and text != OBJECT else ABSENT
+
+    named = fields.first("exporter", lambda column: look_up(column, judge))
+    if (np.isnan(named) & fields.wanted).any():
+        expected = " or ".join(map(quote, fields.format.roles["exporter"]))
+        remedy = f"have the collector write {expected}, or " if expected else ""
+        fields.warn(
+            "unnamed exporter",
+            f"records do not name their exporter, so {' and '.join(flags)} cannot tell whose they are: "
+            f"{remedy}give its field as `exporter` in a [mapping] table",
+        )
 
 
 def warn_of_repeats(fields: Fields, settings: InputSettings) -> None:

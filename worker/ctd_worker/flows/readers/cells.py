@@ -28,6 +28,8 @@ BLANKS = frozenset(
     }
 )
 """Text that stands for no value."""
+OBJECT = "{...}"
+"""The text of a cell that held a JSON object where a value was expected."""
 _NO_VALUE = BLANKS | {None, ()}
 
 

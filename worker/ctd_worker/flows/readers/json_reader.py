@@ -10,7 +10,7 @@ import numpy as np
 from msgspec.structs import astuple
 
 from ctd_worker.flows.formats.declaration import MAX_PATH_PARTS, Format, Mark, is_plain_key
-from ctd_worker.flows.readers.cells import ABSENT, Column, Floats, as_floats
+from ctd_worker.flows.readers.cells import ABSENT, OBJECT, Column, Floats, as_floats
 from ctd_worker.flows.readers.reader import Reading
 from ctd_worker.flows.rejects import Refusal, printable
 
@@ -36,6 +36,8 @@ class _Ignored(msgspec.Struct, frozen=True, gc=False):
 _PLAIN = float | str | None
 _ANY_BUT_OBJECT = _PLAIN | bool | list[msgspec.Raw]
 _ANY = _ANY_BUT_OBJECT | _Ignored
+_VALUE_OR_CHILD = object()
+"""Marks a field that is read when it is a value, and looked into when it is an object."""
 _NOTHING = Annotated[int, msgspec.Meta(ge=1, le=0)]
 
 
@@ -201,6 +203,12 @@ class _Level:
             kind: Any = msgspec.Raw if seen.get(key) is object else int | _PLAIN
             if key not in seen:
                 kind = _NOTHING
+            elif name in plan.format.fields and name in _field_heads(plan.format):
+                # Logstash's `host` is an address in some records, and an object that holds one in others.
+                child = _Level(plan, path)
+                self._children.append((index, child))
+                self._leaves.append((index, path, _VALUE_OR_CHILD))
+                kind = child.struct | _ANY_BUT_OBJECT
             elif name in plan.format.fields:
                 kind = _leaf_type(plan.format, name, seen[key], may_be_object=name not in plan.heads)
                 self._leaves.append((index, path, kind))
@@ -229,6 +237,8 @@ class _Level:
             cells = members[index]
             if kind is float:
                 yield path, as_floats(cells)
+            elif kind is _VALUE_OR_CHILD:
+                yield path, _plain([None if isinstance(cell, msgspec.Struct) else cell for cell in cells])
             elif cells[0] is not None or cells.count(None) < len(cells):
                 yield path, _plain(cells) if kind in (_ANY, _ANY_BUT_OBJECT) else cells
         for index, child in self._children:
@@ -265,7 +275,7 @@ def _plain(cells: Sequence[Any]) -> Sequence[Any]:
             return arrays[text]
         if isinstance(cell, bool):
             return str(cell).lower()
-        return "{...}" if isinstance(cell, _Ignored) else cell
+        return OBJECT if isinstance(cell, _Ignored) else cell
 
     return list(map(plain, cells))
 
