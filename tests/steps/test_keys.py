@@ -1,4 +1,4 @@
-"""The quick ways with keys give what numpy's plain ones do."""
+"""Grouping and looking up keys, against Python's and numpy's own ways."""
 
 import numpy as np
 import pytest

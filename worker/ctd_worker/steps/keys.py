@@ -15,8 +15,6 @@ IPV4_PREFIX = 24
 IPV6_PREFIX = 48
 
 _FIRST, _SECOND, _THIRD = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64)
-_WORTH_AN_INDEX, _LINES_A_SEARCH = 512, 16
-"""Indexing a table pays from this many keys on, and up to this many of its lines for each key."""
 _HALF = np.uint64(32)
 
 
@@ -67,11 +65,12 @@ def run_starts(*columns: NDArray[np.generic]) -> NDArray[np.bool_]:
 def group(keys: Keys, *ties: Keys) -> tuple[Indices, NDArray[np.bool_]]:
     """The order that sorts rows, and in that order the first row of each group of equal ones.
 
-    `ties` are the columns that identify a row. Rows sort by the top bits of `keys` and then by those
-    columns, so a collision of keys costs time but joins nothing.
+    `ties` are the columns that identify a row. Rows sort by `keys`, and only where different rows have the
+    same key by those columns too. So a collision of keys joins nothing, and all other rows are spared a sort
+    on several columns, which would add 7% to the time of a whole replay.
     """
-    order, tops = _rough_order(keys)
-    starts = run_starts(tops)
+    order = keys.argsort()
+    starts = run_starts(keys.take(order))
     repeats = (~starts).nonzero()[0]
     if not len(repeats):
         return order, starts
@@ -97,15 +96,8 @@ def ranks(order: Indices, starts: NDArray[np.bool_]) -> Indices:
 
 def distinct(keys: Keys, *, nearly_sorted: bool = False) -> tuple[Keys, Indices]:
     """The distinct keys, ascending, and each key's place among them. The hint only makes it faster."""
-    if nearly_sorted or len(keys) < _WORTH_AN_INDEX:
-        order = keys.argsort(kind="stable")
-        ordered = keys.take(order)
-    else:
-        order = _rough_order(keys << np.uint64(64 - int(keys.max() | np.uint64(1)).bit_length()))[0]
-        ordered = keys.take(order)
-        if (ordered[1:] < ordered[:-1]).any():  # Some keys differ only in their low bits.
-            order = order.take(ordered.argsort(kind="stable"))
-            ordered = keys.take(order)
+    order = keys.argsort(kind="stable" if nearly_sorted else "quicksort")
+    ordered = keys.take(order)
     starts = run_starts(ordered)
     return ordered.compress(starts), ranks(order, starts)
 
@@ -114,15 +106,15 @@ def find(table: Keys, keys: Keys) -> tuple[Indices, NDArray[np.bool_]]:
     """Where each key is or belongs in the ascending `table`, and whether it is there."""
     if not len(table):
         return np.zeros(len(keys), np.intp), np.zeros(len(keys), bool)
-    if min(len(table), len(keys)) < _WORTH_AN_INDEX or len(table) > _LINES_A_SEARCH * len(keys):
-        places = table.searchsorted(keys)
-    else:
-        places = _search_by_top_bits(table, keys)
+    places = table.searchsorted(keys)
     return places, table.take(places, mode="clip") == keys
 
 
 def among(keys: Keys, table: Keys) -> NDArray[np.bool_]:
-    """The second result of `find`, quicker where few are there."""
+    """Whether each key is in the ascending `table`.
+
+    Callers expect few to be there. Searching for the others too makes a large step a seventh slower.
+    """
     found = may_be_among(keys, table)
     rows = found.nonzero()[0]
     found[rows] = find(table, keys.take(rows))[1]
@@ -135,33 +127,6 @@ def may_be_among(keys: Keys, others: Keys) -> NDArray[np.bool_]:
     present, shift = np.zeros(1 << bits, bool), np.uint64(64 - bits)
     present[(others >> shift).view(np.int64)] = True
     return present.take((keys >> shift).view(np.int64))
-
-
-def _search_by_top_bits(table: Keys, keys: Keys) -> Indices:
-    """`searchsorted`, several times as fast for evenly spread keys: their top bits lead next to them."""
-    bits = len(table).bit_length()
-    shift, firsts = np.uint64(64 - bits), np.zeros((1 << bits) + 1, np.intp)
-    np.bincount((table >> shift).view(np.int64), minlength=1 << bits).cumsum(out=firsts[1:])
-    places = firsts.take((keys >> shift).view(np.int64))
-    for _ in range(2):
-        places += table.take(places, mode="clip") < keys
-    further = (table.take(places, mode="clip") < keys).nonzero()[0]
-    places[further] = table.searchsorted(keys[further])
-    return places
-
-
-def _rough_order(keys: Keys) -> tuple[Indices, Keys]:
-    """The order of the keys' top bits, and those bits in that order.
-
-    Each row's number rides in its key's low bits, as sorting values is three times as fast as an argsort.
-    """
-    low = np.uint64((1 << len(keys).bit_length()) - 1)
-    packed = keys & ~low
-    packed |= np.arange(len(keys), dtype=np.uint64)
-    packed.sort()
-    order = packed & low
-    packed ^= order
-    return order.view(np.int64), packed
 
 
 def _differs(columns: tuple[Keys, ...], order: Indices, places: Indices) -> NDArray[np.bool_]:

@@ -25,7 +25,6 @@ SERVICE, TIMING, PORTS, KIND_AND_SIZES = 9, 10, 11, 12
 _GRID = 64
 _MAX_COUNT = 2.0**52 / _GRID
 _MAX_FIELD = 0xFFFF
-_CACHED_ROWS = 10_000
 
 
 def counts(rows: Rows) -> NDArray[np.float64]:
@@ -122,7 +121,8 @@ def has_one_connection(rows: Rows) -> NDArray[np.bool_]:
 def add_up(parts: Sequence[Rows], order: Indices, starts: NDArray[np.bool_]) -> Rows:
     """One row for each run of the joined parts' rows in this `order`; `starts` marks where the runs begin."""
     repeats = (~starts).nonzero()[0]
-    sums, extra = _select(parts, order.compress(starts), order.take(repeats))
+    rows = join(parts)
+    sums, extra = take(rows, order.compress(starts)), take(rows, order.take(repeats))
     if not len(repeats):
         return sums
     targets = repeats - np.arange(1, len(repeats) + 1)
@@ -142,20 +142,6 @@ def add_counts(sums: Rows, targets: Indices, amounts: NDArray[np.float64]) -> No
     for total, column in zip(totals, amounts.T, strict=True):
         total += np.bincount(targets, column, len(sums))
     np.minimum(totals, _MAX_COUNT, out=totals)
-
-
-def _select(parts: Sequence[Rows], *selections: Indices) -> list[Rows]:
-    """`take` each from the joined parts. Many rows go a column at a time, so that it stays in the cache."""
-    if sum(map(len, parts)) < _CACHED_ROWS:
-        rows = join(parts)
-        return [take(rows, positions) for positions in selections]
-    results = [np.empty((len(positions), WIDTH), np.uint64, order="F") for positions in selections]
-    for word in range(WIDTH):
-        column = np.concatenate([part[:, word] for part in parts])
-        for positions, result in zip(selections, results, strict=True):
-            # Only with a mode other than "raise" does numpy write straight to `out`.
-            column.take(positions, out=result[:, word], mode="clip")
-    return results
 
 
 def _set_extremes(
