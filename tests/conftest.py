@@ -1,30 +1,17 @@
 import os
-import shutil
 from functools import partial
 
 import pytest
 
-from tests.support.brokers import LocalBroker, SharedCluster, container_broker, docker_answers
+from tests.support.brokers import LocalBroker, SharedCluster, shared_broker
 from tests.support.processes import CTD_WORKER, Process
-from tests.support.system import unavailable
 
 
 @pytest.fixture(scope="session")
 def kafka(tmp_path_factory):
     """The address of a real broker that all tests share: use unique topic and group names."""
-    if address := os.environ.get("KAFKA_BOOTSTRAP_SERVERS"):
+    with shared_broker(tmp_path_factory.mktemp("kafka")) as address:
         yield address
-    elif docker_answers():
-        with container_broker() as address:
-            yield address
-    elif shutil.which("java"):
-        with LocalBroker(tmp_path_factory.mktemp("kafka")) as broker:
-            yield broker.address
-    else:
-        unavailable(
-            "no Kafka broker: install Docker, or Java 17 and Maven"
-            " (Debian: apt-get install default-jre-headless maven), or set KAFKA_BOOTSTRAP_SERVERS"
-        )
 
 
 @pytest.fixture(scope="session")

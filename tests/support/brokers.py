@@ -3,9 +3,12 @@
 import fcntl
 import os
 import runpy
+import shutil
 import subprocess
 import sys
 from contextlib import contextmanager, suppress
+
+import pytest
 
 from tests.support.system import ROOT, free_port, require_tool, unavailable, wait_for
 from tests.support.topics import is_whole
@@ -100,6 +103,45 @@ class SharedCluster(LocalBroker):
             yield
 
 
+@contextmanager
+def shared_broker(directory):
+    """Yield the address of the broker that `broker_source` chooses. A local one lives in `directory`."""
+    source = broker_source()
+    if source == "address":
+        yield os.environ["KAFKA_BOOTSTRAP_SERVERS"]
+    elif source == "docker":
+        with container_broker() as address:
+            yield address
+    else:
+        with LocalBroker(directory) as broker:
+            yield broker.address
+
+
+def broker_source():
+    """Where the tests get their broker: from an "address" that was given, from "java" or from "docker"."""
+    chosen = os.environ.get("TEST_KAFKA")
+    if chosen and chosen not in ("java", "docker"):
+        pytest.fail(f"TEST_KAFKA must be java or docker, not {chosen!r}", pytrace=False)
+    if chosen == "docker" and not docker_answers():
+        pytest.fail("TEST_KAFKA is docker, but Docker does not answer", pytrace=False)
+    if chosen:
+        return chosen
+    if os.environ.get("KAFKA_BOOTSTRAP_SERVERS"):
+        return "address"
+    # Java comes first, because that is the broker which CI runs.
+    if shutil.which("java") and shutil.which("mvn"):
+        return "java"
+    if docker_answers():
+        return "docker"
+    # Maven is only needed to fetch Kafka once, and scripts/kafka says so if that is still to be done.
+    if not shutil.which("java"):
+        unavailable(
+            "no Kafka broker: install Java 17 and Maven (Debian: apt-get install default-jre-headless maven)"
+            " or Docker, or set KAFKA_BOOTSTRAP_SERVERS"
+        )
+    return "java"
+
+
 def docker_answers():
     import docker
 
@@ -127,7 +169,10 @@ def container_broker():
         "controller.listener.names": "CONTROLLER",
         "controller.quorum.voters": "1@localhost:9093",
     }
-    container = DockerContainer(KAFKA_IMAGE).with_bind_ports(9092, ("127.0.0.1", port))
+    container = DockerContainer(KAFKA_IMAGE)
+    # The broker has no login, and `with_bind_ports` can only publish a port on every interface. This table
+    # goes to Docker's own client unchanged, which also takes an address.
+    container.ports["9092/tcp"] = ("127.0.0.1", port)
     for key, value in settings.items():
         container.with_env("KAFKA_" + key.upper().replace(".", "_"), str(value))
     with container.waiting_for(LogMessageWaitStrategy("Kafka Server started")):
