@@ -40,6 +40,7 @@ def test_stop_spares_a_process_that_took_over_a_stale_id(tmp_path, spawn):
     [
         (["start", "--brokers", "3"], "was made with --brokers 1"),
         (["start", "--set", "num.partitions=7"], "was made without --set num.partitions=7"),
+        (["start", "--stock"], "was made without --stock"),
         (["kill", "2"], "has no broker 2"),
     ],
 )
