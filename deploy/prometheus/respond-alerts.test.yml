@@ -9,6 +9,7 @@ tests:
       - { series: 'ctd_respond_ready{job="ctd",instance="a"}', values: 1x5 0 1x30 }
       - { series: 'ctd_respond_ready{job="ctd",instance="b"}', values: 0x30 }
       - { series: 'ctd_respond_longest_wait_seconds{job="ctd",instance="a",hook="chat"}', values: 0 30 90 0x30 }
+      - { series: 'ctd_respond_unsaved_seconds{job="ctd",instance="a",hook="chat"}', values: 0 60 120 0x30 }
       - { series: 'ctd_respond_capped_rules{job="ctd",instance="a"}', values: 0x30 }
       - { series: 'ctd_respond_missing_rules{job="ctd",instance="a"}', values: 0 1 0x30 }
     promql_expr_test:
@@ -35,6 +36,15 @@ tests:
       - expr: count by (alertname, hook) (ALERTS{alertstate="firing"})
         eval_time: 3m
         exp_samples: [{ labels: '{alertname="CtdHookFailing",hook="chat"}', value: 1 }]
+
+  - name: a position has not been saved for minutes
+    interval: 1m
+    input_series:
+      - { series: 'ctd_respond_unsaved_seconds{job="ctd",instance="a",hook="exec"}', values: 0+60x9 }
+    promql_expr_test:
+      - expr: count by (alertname, hook) (ALERTS{alertstate="firing"})
+        eval_time: 6m
+        exp_samples: [{ labels: '{alertname="CtdPositionNotSaved",hook="exec"}', value: 1 }]
 
   - name: rules are left out by the cap or by ExaBGP
     interval: 1m

@@ -18,6 +18,13 @@ groups:
           summary: An event has waited {{ $value | humanizeDuration }} for the hook {{ $labels.hook }}.
           runbook: The log of `respond` has the error. Mend the receiver or the script; the event is tried again by itself.
 
+      - alert: CtdPositionNotSaved
+        expr: ctd_respond_unsaved_seconds > 300
+        labels: { severity: warning }
+        annotations:
+          summary: The position of the hook {{ $labels.hook }} is not saved, so a restart would repeat its events.
+          runbook: Check the brokers, and the permission on the hook's group.
+
       - alert: CtdRulesLeftOut
         expr: ctd_respond_capped_rules + ctd_respond_missing_rules > 0
         for: 1m

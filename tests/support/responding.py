@@ -3,15 +3,18 @@
 import json
 import threading
 import time
+from contextlib import closing
 from dataclasses import dataclass
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import msgspec
+from confluent_kafka import Consumer, KafkaException, TopicPartition
 
 from ctd_worker.detect.events import Filter, Summary, Traffic, format_time
 from ctd_worker.respond.notices import parse_notice
 from tests.support.deployment import DEPLOY, load_yaml
 from tests.support.sample_events import start_event
+from tests.support.topics import client_settings
 
 RESPOND_ALERTS = load_yaml(DEPLOY / "prometheus" / "respond-alerts.yml")["groups"][0]["rules"]
 VICTIM = "203.0.113.10"
@@ -97,6 +100,15 @@ class Receiver:
     def close(self):
         self._server.shutdown()
         self._server.server_close()
+
+
+def saved_offset(cluster, group, topic):
+    """The group's offset in the first partition, or None while no broker can say."""
+    with closing(Consumer(client_settings(cluster) | {"group.id": group})) as consumer:
+        try:
+            return consumer.committed([TopicPartition(topic, 0)], 10)[0].offset
+        except KafkaException:
+            return None
 
 
 def write_script(path, body):

@@ -32,13 +32,14 @@ class EventFeed:
     """One pass over the topic. After a KafkaException it is of no more use, and a new one must be made."""
 
     def __init__(self, settings: KafkaSettings, metrics: RespondMetrics) -> None:
-        clients = Clients(settings)
-        self.admin = clients.connect()
+        self.clients = Clients(settings)
+        self._admin = self.clients.connect()
+        self.group = f"{settings.group}-respond"
         self.topic = settings.output_topic
-        partitions = require_topic(self.admin, self.topic)
+        partitions = require_topic(self._admin, self.topic)
         self.topic_id = str(self._describe().result().topic_id)
         """A topic that is deleted and made again has the same name, and another id."""
-        self.history = offsets_at(self.admin, self.topic, partitions, end=True)
+        self.history = offsets_at(self._admin, self.topic, partitions, end=True)
         """Where each partition ended when the pass began."""
         self.offsets = dict.fromkeys(partitions, 0)
         """The first offset of each partition that has not been read."""
@@ -49,7 +50,7 @@ class EventFeed:
         self._throttle = Throttle()
         self._check: Future[Any] | None = None
         self._next_check = 0.0
-        self._consumer = clients.consumer(f"{settings.group}-respond")
+        self._consumer = self.clients.consumer(self.group)
         self._consumer.assign([TopicPartition(self.topic, number, OFFSET_BEGINNING) for number in partitions])
 
     @property
@@ -94,7 +95,7 @@ class EventFeed:
 
     def _watch_topic(self) -> None:
         """Without waiting, learn whether the brokers answer and the topic is still the same."""
-        self.admin.poll(0)
+        self._admin.poll(0)
         if self._check is None:
             if time.monotonic() >= self._next_check:
                 self._check = self._describe()
@@ -103,7 +104,7 @@ class EventFeed:
             self._take_description(check)
 
     def _describe(self) -> Future[Any]:
-        return self.admin.describe_topics(TopicCollection([self.topic]), request_timeout=CALL_TIMEOUT)[
+        return self._admin.describe_topics(TopicCollection([self.topic]), request_timeout=CALL_TIMEOUT)[
             self.topic
         ]
 

@@ -22,6 +22,8 @@ class RespondMetrics:
         self.deliveries = counter("deliveries", "Deliveries by what became of them.", "hook", "outcome")
         self.waiting = gauge("waiting_deliveries", "Events that a hook has yet to take.", "hook")
         self.longest_wait = gauge("longest_wait_seconds", "How long the oldest of those has waited.", "hook")
+        self.unsaved_seconds = gauge("unsaved_seconds", "How long saving a position has failed.", "hook")
+        self.unsaved_incidents = gauge("unsaved_incidents", "Open incidents too many to be saved.", "hook")
 
         self.rules = gauge("rules", "Rules that are announced.", "action")
         self.capped = gauge("capped_rules", "Rules that are left out because of --max-rules.")

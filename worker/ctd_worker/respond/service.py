@@ -15,6 +15,8 @@ from ctd_worker.kafka.cluster.failures import describe, raise_if_lasting
 from ctd_worker.logs import Throttle, log
 from ctd_worker.respond.bgp.speaker import BgpSpeaker
 from ctd_worker.respond.feed import EventFeed
+from ctd_worker.respond.hooks.bookmark import Bookmark
+from ctd_worker.respond.hooks.hook import Hook
 from ctd_worker.respond.hooks.served import ServedHook, make_hooks
 from ctd_worker.respond.metrics import RespondMetrics
 from ctd_worker.respond.networks import ProtectedNetworks
@@ -70,8 +72,9 @@ class Responder:
         throttle = Throttle()
         while not self._stop.is_set():
             try:
-                with closing(EventFeed(self._config.kafka, self._metrics)) as feed:
-                    self._serve(feed)
+                with ExitStack() as clients:
+                    feed = clients.enter_context(closing(EventFeed(self._config.kafka, self._metrics)))
+                    self._serve(feed, [self._resume(hook, feed, clients) for hook in self._hooks])
                 return
             except (KafkaException, UserError) as error:
                 problem = self._survive(error)
@@ -92,8 +95,11 @@ class Responder:
             raise UserError(problem) from None
         return problem
 
-    def _serve(self, feed: EventFeed) -> None:
-        served = [ServedHook(hook, feed, self._config, self._metrics) for hook in self._hooks]
+    def _resume(self, hook: Hook, feed: EventFeed, clients: ExitStack) -> ServedHook:
+        bookmark = clients.enter_context(closing(Bookmark(feed, hook.name, self._metrics)))
+        return ServedHook(hook, feed, bookmark, self._config, self._metrics)
+
+    def _serve(self, feed: EventFeed, served: list[ServedHook]) -> None:
         until_end = self._config.kafka.until_end
         if not until_end:
             # A topic that is made again has lost its saved positions, and all that it holds is new.

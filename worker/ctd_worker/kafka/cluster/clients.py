@@ -87,17 +87,21 @@ class Clients:
         self._connected = False
         self._last_error: KafkaError | None = None
 
-    def consumer(self, group: str, **rules: Any) -> Consumer:
+    def consumer(self, group: str, on_commit: Callable[..., None] | None = None, **rules: Any) -> Consumer:
         """`rules` are further settings, with underscores for dots, that the user cannot change."""
-        return self._build(
-            Consumer, _CONSUMER_DEFAULTS, _CONSUMER_RULES | {"group.id": group} | _dotted(rules)
-        )
+        own = {"group.id": group} | ({"on_commit": on_commit} if on_commit else {})
+        return self._build(Consumer, _CONSUMER_DEFAULTS, _CONSUMER_RULES | own | _dotted(rules))
 
     def producer(self, transactional_id: str | None = None) -> Producer:
         if transactional_id is None:
             return self._build(Producer, _PRODUCER_DEFAULTS, _PRODUCER_RULES)
         # The open transaction of a killed bucket worker holds the detectors up until it times out.
         defaults = _PRODUCER_DEFAULTS | {"transaction.timeout.ms": 20_000}
+        # When no broker answers, librdkafka forgets them all and starts over from the bootstrap servers. Its
+        # next commit then waits for ever on the forgotten coordinator. A producer that fails is replaced
+        # anyway, and the new one starts from those servers.
+        # https://github.com/confluentinc/librdkafka/issues/5511
+        defaults["metadata.recovery.strategy"] = "none"
         # librdkafka refuses a socket timeout that is longer than the transaction's.
         if (chosen := self._user.get("transaction.timeout.ms", "")).isdecimal():
             defaults["socket.timeout.ms"] = min(int(chosen), _SOCKET_TIMEOUT_MS)

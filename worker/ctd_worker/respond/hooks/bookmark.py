@@ -7,29 +7,23 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
 
-from confluent_kafka import ConsumerGroupTopicPartitions, KafkaError, KafkaException, TopicPartition
+from confluent_kafka import KafkaError, KafkaException, TopicPartition
 
 from ctd_worker.errors import UserError
-from ctd_worker.kafka.cluster.clients import CALL_TIMEOUT
 from ctd_worker.kafka.cluster.failures import cause_of, describe
+from ctd_worker.kafka.cluster.group_offsets import GroupOffsets
 from ctd_worker.logs import Throttle, log
 from ctd_worker.respond.feed import EventFeed
+from ctd_worker.respond.metrics import RespondMetrics
 
-_MOST_OPEN = 300
+MOST_OPEN = 300
 """The incidents that fit into the 4,096 bytes of metadata that a broker keeps with an offset."""
-_RENEWAL = 3600.0
+RENEWAL = 3600.0
 """Seconds after which the same offsets are saved again, since a broker forgets those of an idle group."""
+CLIENT_PATIENCE = 30.0
+"""Seconds for which one client may fail to save, while the brokers answer, before another takes its place."""
 _RETRY = 1.0
-_PASSING = (
-    KafkaError.COORDINATOR_LOAD_IN_PROGRESS,
-    KafkaError.COORDINATOR_NOT_AVAILABLE,
-    KafkaError.NOT_COORDINATOR,
-    KafkaError._WAIT_COORD,
-)
-"""What a broker says while it starts, or while a group moves. The admin client does not retry these."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,50 +37,79 @@ class Progress:
 
 
 class Bookmark:
-    def __init__(self, feed: EventFeed, group: str) -> None:
+    def __init__(
+        self,
+        feed: EventFeed,
+        hook_name: str,
+        metrics: RespondMetrics,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
         self._feed = feed
-        self._group = group
+        self._group = f"{feed.group}-{hook_name}"
+        self._clock = clock
         self._throttle = Throttle()
-        self._saved: dict[int, Progress] = {}
-        self._saving: Future[Any] | None = None
-        self._sent_at = 0.0
+        self._unsaved_seconds = metrics.unsaved_seconds.labels(hook_name)
+        self._unsaved_incidents = metrics.unsaved_incidents.labels(hook_name)
+        self._offsets = GroupOffsets(feed.clients, self._group)
+        self._sent: dict[int, Progress] = {}
+        """What is saved or on its way. Empty after a failure."""
+        self._saving: Future[None] | None = None
+        self._sent_at = self._saved_at = self._client_trusted_at = clock()
+        """`_saved_at` is the last time at which nothing was left to save, or a save succeeded."""
 
     def load(self) -> dict[int, Progress]:
         """The progress in each partition that has any. Raises KafkaException."""
         places = [TopicPartition(self._feed.topic, number) for number in self._feed.offsets]
-        request = ConsumerGroupTopicPartitions(self._group, places)
-        ask = partial(self._feed.admin.list_consumer_group_offsets, [request], request_timeout=CALL_TIMEOUT)
-        saved = _patiently(lambda: ask()[self._group])
-        return {place.partition: self._read(place) for place in saved if place.offset >= 0}
+        return {place.partition: self._read(place) for place in self._offsets.fetch(places)}
 
     def save(self, progress: dict[int, Progress]) -> None:
         """Save, and wait for the answer. Raises KafkaException."""
-        if self._saving:
-            self._saving.exception()
-        self._saving = None
         try:
-            _patiently(lambda: self._send(progress))
+            self._offsets.store(self._places(progress))
         except KafkaException as error:
             if (cause := cause_of(error)) and cause.code() == KafkaError.UNKNOWN_MEMBER_ID:
                 raise UserError(f"another application uses the group {self._group}; change --group") from None
             raise
+        self._sent, self._saving = progress, None
+        self._sent_at = self._saved_at = self._client_trusted_at = self._clock()
 
     def save_soon(self, progress: dict[int, Progress]) -> None:
-        """Call on every turn. It never waits, and a failure is tried again."""
-        if self._saving and self._saving.done():
-            try:
-                _places(self._saving)
-            except KafkaException as error:
-                self._saved = {}
-                if self._throttle.allows("save"):
-                    log.warning("cannot save the position of %s: %s", self._group, describe(error))
-            self._saving = None
-        pause = _RETRY if not self._saved else _RENEWAL if progress == self._saved else 0.0
-        if self._saving is None and time.monotonic() - self._sent_at >= pause:
-            self._saving = self._send(progress)
+        """Call on every turn. It does not wait for the brokers, and a failure is tried again."""
+        now = self._clock()
+        self._collect_answer()
+        if self._sent and self._saving is None:
+            self._saved_at = self._client_trusted_at = now
+        self._unsaved_seconds.set(now - self._saved_at)
+        if not self._feed.broker_up:
+            self._client_trusted_at = now
+        elif now - self._client_trusted_at > CLIENT_PATIENCE:
+            self._replace_client(now)
+        pause = _RETRY if not self._sent else RENEWAL if progress == self._sent else 0.0
+        if self._saving is None and now - self._sent_at >= pause:
+            self._sent, self._sent_at = progress, now
+            self._saving = self._offsets.begin_storing(self._places(progress))
 
-    def _metadata(self, progress: Progress) -> str:
-        return " ".join([self._feed.topic_id, *sorted(progress.open_incidents)[:_MOST_OPEN]])
+    def close(self) -> None:
+        self._offsets.close()
+
+    def _collect_answer(self) -> None:
+        self._offsets.poll()
+        if self._saving is None or not self._saving.done():
+            return
+        answer, self._saving = self._saving, None
+        try:
+            answer.result()
+        except KafkaException as error:
+            self._sent = {}
+            if self._throttle.allows("save"):
+                log.warning("cannot save the position of %s: %s", self._group, describe(error))
+
+    def _replace_client(self, now: float) -> None:
+        if self._throttle.allows("replace"):
+            log.warning("the position of %s is still not saved; trying a new connection", self._group)
+        stuck, self._offsets = self._offsets, GroupOffsets(self._feed.clients, self._group)
+        stuck.close()
+        self._sent, self._saving, self._client_trusted_at = {}, None, now
 
     def _read(self, place: TopicPartition) -> Progress:
         """Offsets that Kafka's own tools have set come without metadata, and are believed."""
@@ -94,33 +117,20 @@ class Bookmark:
         is_ours = topic_id == self._feed.topic_id and place.offset <= self._feed.history[place.partition]
         return Progress(place.offset if is_ours else 0, frozenset(incidents))
 
-    def _send(self, progress: dict[int, Progress]) -> Future[Any]:
-        self._saved, self._sent_at = progress, time.monotonic()
-        places = [
+    def _places(self, progress: dict[int, Progress]) -> list[TopicPartition]:
+        left_out = sum(max(0, len(each.open_incidents) - MOST_OPEN) for each in progress.values())
+        self._unsaved_incidents.set(left_out)
+        if left_out and self._throttle.allows("full"):
+            log.warning(
+                "%d open incidents do not fit into the position of %s. After a restart, only their `end` "
+                "closes them, and --max-age does not",
+                left_out,
+                self._group,
+            )
+        return [
             TopicPartition(self._feed.topic, number, each.offset, self._metadata(each))
             for number, each in progress.items()
         ]
-        request = ConsumerGroupTopicPartitions(self._group, places)
-        answers = self._feed.admin.alter_consumer_group_offsets([request], request_timeout=CALL_TIMEOUT)
-        return answers[self._group]
 
-
-def _patiently(request: Callable[[], Future[Any]]) -> list[TopicPartition]:
-    deadline = time.monotonic() + CALL_TIMEOUT
-    while True:
-        try:
-            return _places(request())
-        except KafkaException as error:
-            cause = cause_of(error)
-            if cause is None or cause.code() not in _PASSING or time.monotonic() > deadline:
-                raise
-            time.sleep(0.1)
-
-
-def _places(answer: Future[Any]) -> list[TopicPartition]:
-    """The partitions of an answer, each of which may have failed by itself."""
-    places: list[TopicPartition] = answer.result().topic_partitions
-    for place in places:
-        if place.error is not None:
-            raise KafkaException(place.error)
-    return places
+    def _metadata(self, progress: Progress) -> str:
+        return " ".join([self._feed.topic_id, *sorted(progress.open_incidents)[:MOST_OPEN]])

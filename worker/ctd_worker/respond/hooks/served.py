@@ -37,11 +37,13 @@ def make_hooks(settings: RespondSettings, protected: ProtectedNetworks) -> Itera
 class ServedHook:
     """One hook, for one pass over the topic. Making it talks to Kafka, and may raise KafkaException."""
 
-    def __init__(self, hook: Hook, feed: EventFeed, config: Config, metrics: RespondMetrics) -> None:
+    def __init__(
+        self, hook: Hook, feed: EventFeed, bookmark: Bookmark, config: Config, metrics: RespondMetrics
+    ) -> None:
         self._feed = feed
         self._saves = not config.respond.dry_run
         self._most_attempts = ATTEMPTS_UNTIL_END if config.kafka.until_end else math.inf
-        self._bookmark = Bookmark(feed, f"{config.kafka.group}-respond-{hook.name}")
+        self._bookmark = bookmark
         saved = self._bookmark.load()
         start = {
             number: Progress(0 if saved or config.kafka.from_beginning else end)
