@@ -37,6 +37,21 @@ tests:
         eval_time: 3m
         exp_samples: [{ labels: '{alertname="CtdHookFailing",hook="chat"}', value: 1 }]
 
+  - name: a refused post is told of for a while, even if it was counted before the first scrape
+    interval: 1m
+    input_series:
+      - { series: 'ctd_respond_deliveries_total{hook="webhook",outcome="refused"}', values: 0x19 1x40 }
+      - { series: 'ctd_respond_deliveries_total{hook="chat",outcome="refused"}', values: _x20 1x40 }
+      - { series: 'ctd_respond_deliveries_total{hook="exec",outcome="refused"}', values: 0x60 }
+      - { series: 'ctd_respond_deliveries_total{hook="exec",outcome="replaced"}', values: 0+1x60 }
+    promql_expr_test:
+      - expr: count by (alertname, hook) (ALERTS{alertstate="firing"})
+        eval_time: 22m
+        exp_samples:
+          - { labels: '{alertname="CtdPostRefused",hook="webhook"}', value: 1 }
+          - { labels: '{alertname="CtdPostRefused",hook="chat"}', value: 1 }
+      - { expr: ALERTS, eval_time: 40m, exp_samples: [] }
+
   - name: a position has not been saved for minutes
     interval: 1m
     input_series:

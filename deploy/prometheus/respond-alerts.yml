@@ -18,6 +18,16 @@ groups:
           summary: An event has waited {{ $value | humanizeDuration }} for the hook {{ $labels.hook }}.
           runbook: The log of `respond` has the error. Mend the receiver or the script; the event is tried again by itself.
 
+      - alert: CtdPostRefused
+        # The second half catches a refusal that comes before a new process is first scraped.
+        expr: >-
+          increase(ctd_respond_deliveries_total{outcome="refused"}[15m]) > 0
+          or (ctd_respond_deliveries_total{outcome="refused"} > 0 unless ctd_respond_deliveries_total offset 15m)
+        labels: { severity: critical }
+        annotations:
+          summary: The receiver of the hook {{ $labels.hook }} refused an event, which it will never get.
+          runbook: The log names the event and the status. Mend the receiver or its URL.
+
       - alert: CtdPositionNotSaved
         expr: ctd_respond_unsaved_seconds > 300
         labels: { severity: warning }

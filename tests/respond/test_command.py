@@ -109,6 +109,39 @@ def test_hooks_keep_their_own_positions_through_a_failure_and_a_crash(
     assert calls.read_text().splitlines()[2:] == [f"{VICTIM} unban"]
 
 
+def test_ignore_is_obeyed_from_the_file_and_as_a_flag(respond, kafka, topic, receiver, tmp_path):
+    produce(kafka, topic, [event(), event("start", OTHER)])
+    (tmp_path / "ctd.toml").write_text(f'ignore = ["{VICTIM}", "::/0"]')
+    actions = (*DRY_BGP, *BATCH, "--webhook", receiver.url, "--chat-webhook", receiver.url, "--exec", "true")
+    for process in [
+        respond(*actions, "--config", tmp_path / "ctd.toml"),
+        respond(*actions, "--ignore", VICTIM),
+    ]:
+        assert process.wait() == 0
+        assert [OTHER in line for line in process.stdout.splitlines()] == [True] * 4
+
+
+def test_a_failing_unban_and_a_refused_post_do_not_block_the_next_attack(
+    respond, kafka, topic, receiver, tmp_path
+):
+    script = write_script(tmp_path / "notify", f'[ "$4" = ban ] && echo "$4" >> {tmp_path}/calls')
+    receiver.answer = lambda body: 422 if b'"event":"end"' in body else 200
+    produce(kafka, topic, [event(), event("end"), event(id="second")])
+    process = respond("--webhook", receiver.url, "--exec", script, *BATCH)
+    assert process.wait() == 1
+    assert process.log.endswith("webhook refused 1 event for good\n")
+    assert receiver.accepted == [("start", VICTIM)] * 2
+    assert (tmp_path / "calls").read_text().split() == ["ban", "ban"]
+
+
+def test_a_storm_reaches_a_busy_chat_channel_as_one_summary(respond, kafka, topic, receiver):
+    receiver.answer, receiver.headers = lambda _: 200 if receiver.posts else 429, {"Retry-After": "1"}
+    produce(kafka, topic, [event("start", f"203.0.113.{host}") for host in range(100)])
+    assert respond("--chat-webhook", receiver.url, *BATCH).wait() == 0
+    assert [post.status for post in receiver.posts] == [429, 200]
+    assert "Under attack: 100" in receiver.posts[1].json["text"]
+
+
 def test_a_topic_that_is_made_again_is_read_from_its_start(respond, kafka, topic, receiver):
     produce(kafka, topic, [event(), event("end")])
     process = respond("--webhook", receiver.url, "--from-beginning")

@@ -1,72 +1,11 @@
-"""What a hook is given, in which order, and what is saved. One injected clock gives all times."""
+"""What a hook is given, in which order, and what is saved."""
 
-import math
-from concurrent.futures import Future
 from itertools import pairwise
-from types import SimpleNamespace
 
 import pytest
 
-from ctd_worker.config.respond import RespondSettings
-from ctd_worker.respond.hooks.bookmark import Progress
-from ctd_worker.respond.hooks.courier import Courier
 from ctd_worker.respond.hooks.hook import HookError
-from ctd_worker.respond.hooks.outbox import Outbox
-from ctd_worker.respond.metrics import RespondMetrics
-from tests.support.responding import VICTIM, notice
-
-OTHER = "203.0.113.11"
-MAX_AGE = 1000
-
-
-class Run:
-    """One life of `respond`. `trouble(delivery)` gives an attempt's error, or "hang"."""
-
-    def __init__(self, *, every_event=True, after=None, now=0.0):
-        self.now, self.delivered, self.attempts = now, [], []
-        self.trouble = lambda delivery: None
-        self.topic = list(after.topic) if after else []
-        self.metrics = RespondMetrics()
-        hook = SimpleNamespace(name="hook", every_event=every_event, covers=lambda _: True)
-        courier = Courier("hook", self._launch, 10, self.metrics)
-        start = {0: after.progress if after else Progress(0)}
-        settings = RespondSettings(max_age=MAX_AGE)
-        self._outbox = Outbox(hook, courier, settings, start, {0: len(self.topic)}, lambda: self.now)
-        for each in self.topic:
-            self._outbox.take(each, self.now)
-
-    @property
-    def progress(self):
-        return self._outbox.progress({0: len(self.topic)})[0]
-
-    def publish(self, *kinds, victim=VICTIM, age=0):
-        for kind in kinds:
-            self.topic.append(
-                notice(kind, victim, at=self.now - age, published=self.now, offset=len(self.topic))
-            )
-            self._outbox.take(self.topic[-1], self.now)
-        return self.wait(2)
-
-    def wait(self, seconds):
-        """Returns what was delivered meanwhile."""
-        before = len(self.delivered)
-        for _ in range(seconds * 4):
-            self._outbox.turn(self.now, math.inf)
-            self.now += 0.25
-        return self.delivered[before:]
-
-    def metric(self, name, **labels):
-        return self.metrics.registry.get_sample_value(f"ctd_respond_{name}", {"hook": "hook", **labels})
-
-    def _launch(self, delivery):
-        self.attempts.append(self.now)
-        outcome, trouble = Future(), self.trouble(delivery)
-        if trouble is None:
-            self.delivered.append("expiry" if delivery.expired else delivery.notice.event.event)
-            outcome.set_result(None)
-        elif trouble != "hang":
-            outcome.set_exception(trouble)
-        return outcome
+from tests.support.outbox_run import MAX_AGE, OTHER, Run
 
 
 def test_a_webhook_gets_every_event_and_a_script_only_the_edges():

@@ -19,8 +19,8 @@ HOPS = (ip_address("192.0.2.1"), ip_address("100::1"))
 TO_VICTIM = f"destination {VICTIM}/32;"
 
 
-def policy(protect=PROTECT, **chosen):
-    return RoutePolicy(RespondSettings(**chosen), ProtectedNetworks(protect))
+def policy(protect=PROTECT, ignore=(), **chosen):
+    return RoutePolicy(RespondSettings(**chosen), ProtectedNetworks(protect, ignore))
 
 
 def matches(demand):
@@ -124,13 +124,35 @@ PREFIXES = st.builds(
 
 
 @settings(derandomize=True, max_examples=100, deadline=None)
-@given(PREFIXES, st.lists(PREFIXES, min_size=1, max_size=4))
-def test_routes_cover_exactly_the_protected_addresses_of_the_victim(victim, protect):
-    demand = policy(map(str, protect)).demand(notice(victim=str(victim)))
+@given(PREFIXES, st.lists(PREFIXES, min_size=1, max_size=4), st.lists(PREFIXES, max_size=2))
+def test_routes_cover_exactly_the_protected_addresses_of_the_victim(victim, protect, ignore):
+    demand = policy(map(str, protect), map(str, ignore)).demand(notice(victim=str(victim)))
     covered = [ip_network(re.match(r"destination (\S+);", match)[1]) for match in matches(demand)]
     assert sorted(host for each in covered for host in each) == [
-        host for host in victim if any(host in each for each in protect)
+        host
+        for host in victim
+        if any(host in each for each in protect) and not any(host in each for each in ignore)
     ]
+
+
+@pytest.mark.parametrize("ignore", [VICTIM, "203.0.113.9/24", "::ffff:203.0.113.0/120"])
+def test_an_ignored_host_gets_no_rule_and_no_blackhole(ignore):
+    demand = policy(ignore=[ignore], blackhole_above=(("pps", 1),), blackhole_next_hops=HOPS).demand(notice())
+    assert (demand.routes, list(demand.refusals)) == ([], ["ignored"])
+
+
+@pytest.mark.parametrize(
+    ("network", "inside", "outside"),
+    [("::/0", "2001:db8::1", VICTIM), ("::/64", "::9", VICTIM), ("0.0.0.0/0", VICTIM, "::cb00:710a")],
+)
+def test_a_network_covers_only_its_own_ip_version(network, inside, outside):
+    victims = [notice(victim=inside), notice(victim=outside)]
+    protecting, ignoring = ProtectedNetworks([network]), ProtectedNetworks([], [network])
+    assert [bool(policy([network]).demand(each).routes) for each in victims] == [True, False]
+    assert [protecting.may_ban(each.victim) for each in victims] == [True, False]
+    all_but = policy(["0.0.0.0/0", "::/0"], [network])
+    assert [bool(all_but.demand(each).routes) for each in victims] == [False, True]
+    assert [ignoring.ignores(each.victim) for each in victims] == [True, False]
 
 
 def test_a_policy_that_cannot_work_is_refused():

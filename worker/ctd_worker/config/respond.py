@@ -14,6 +14,7 @@ class RespondSettings:
     hook_timeout: float = 10.0
     exabgp: bool = False
     protect: tuple[str, ...] = ()
+    ignore: tuple[str, ...] = ()
     max_age: float = 1800.0
     dry_run: bool = False
     hold: float = 300.0

@@ -3,8 +3,8 @@
 from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector
 
 ACTIONS = ("discard", "rate_limit", "blackhole")
-REFUSALS = ("outside_protect", "too_wide", "no_filter", "not_safe", "bad_filter")
-DELIVERY_OUTCOMES = ("delivered", "failed", "too_old")
+REFUSALS = ("outside_protect", "ignored", "too_wide", "no_filter", "not_safe", "bad_filter")
+DELIVERY_OUTCOMES = ("delivered", "failed", "too_old", "refused", "replaced")
 
 
 class RespondMetrics:

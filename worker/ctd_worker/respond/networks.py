@@ -8,12 +8,12 @@ from ctd_worker.errors import UserError
 Prefix = IPv4Network | IPv6Network
 
 
-def parse_prefix(text: str) -> Prefix:
-    """An address or a CIDR prefix. Raises ValueError."""
+def parse_prefix(text: str, *, strict: bool = True) -> Prefix:
+    """An address or a CIDR prefix, whose host bits must be zero if `strict`. Raises ValueError."""
     # Python takes any text after a percent sign for an IPv6 zone, and prints it back.
     if "%" in text:
         raise ValueError(f"{text!r} is not an address or a prefix")
-    return ip_network(text)
+    return ip_network(text, strict)
 
 
 def is_host(prefix: Prefix) -> bool:
@@ -26,22 +26,55 @@ def name_of(prefix: Prefix) -> str:
 
 
 class ProtectedNetworks:
-    """The networks of --protect."""
+    """The networks of --protect, less those of --ignore. An IPv6 network never covers an IPv4 address."""
 
-    def __init__(self, texts: Iterable[str]) -> None:
-        try:
-            networks = [parse_prefix(text) for text in texts]
-        except ValueError as error:
-            raise UserError(f"--protect: {error}") from None
-        self.networks: list[Prefix] = [
-            *collapse_addresses(each for each in networks if isinstance(each, IPv4Network)),
-            *collapse_addresses(each for each in networks if isinstance(each, IPv6Network)),
-        ]
+    def __init__(self, protect: Iterable[str], ignore: Iterable[str] = ()) -> None:
+        # A slip such as 192.0.2.9/24 must not widen what may be blocked. It may widen what is spared.
+        self.networks = _merged("--protect", protect, strict=True)
+        self._ignored = _merged("--ignore", ignore, strict=False)
 
     def parts_of(self, victim: Prefix) -> list[Prefix]:
-        """The victim if it is protected whole, or else the protected networks that lie inside it."""
-        return [
-            victim if victim.prefixlen >= network.prefixlen else network
+        """The fewest prefixes that hold just those addresses of the victim which may be blocked."""
+        inside = [
+            victim if _holds(network, victim) else network
             for network in self.networks
-            if victim.network_address in network or network.network_address in victim
+            if _holds(network, victim) or _holds(victim, network)
         ]
+        return [part for prefix in inside for part in self._without_ignored(prefix)]
+
+    def ignores(self, victim: Prefix) -> bool:
+        """Whether all of the victim is ignored."""
+        return any(_holds(network, victim) for network in self._ignored)
+
+    def may_ban(self, victim: Prefix) -> bool:
+        """Whether all of the victim may be blocked. With no --protect, only --ignore sets a limit."""
+        return (self.parts_of(victim) if self.networks else self._without_ignored(victim)) == [victim]
+
+    def _without_ignored(self, prefix: Prefix) -> list[Prefix]:
+        if self.ignores(prefix):
+            return []
+        if not any(_holds(prefix, network) for network in self._ignored):
+            return [prefix]
+        return [part for half in prefix.subnets() for part in self._without_ignored(half)]
+
+
+def _holds(outer: Prefix, inner: Prefix) -> bool:
+    return inner.network_address in outer and inner.prefixlen >= outer.prefixlen
+
+
+def _merged(flag: str, texts: Iterable[str], *, strict: bool) -> list[Prefix]:
+    try:
+        networks = [_unmapped(parse_prefix(text, strict=strict)) for text in texts]
+    except ValueError as error:
+        raise UserError(f"{flag}: {error}") from None
+    return [
+        *collapse_addresses(each for each in networks if isinstance(each, IPv4Network)),
+        *collapse_addresses(each for each in networks if isinstance(each, IPv6Network)),
+    ]
+
+
+def _unmapped(network: Prefix) -> Prefix:
+    """The worker reads ::ffff:192.0.2.0/120 as 192.0.2.0/24, and the two may share one file."""
+    if isinstance(network, IPv6Network) and (address := network.network_address.ipv4_mapped) is not None:
+        return IPv4Network((address, network.prefixlen - 96))
+    return network

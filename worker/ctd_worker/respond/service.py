@@ -58,7 +58,7 @@ class Responder:
         self._config = config
         self._metrics = metrics
         self._stop = stop
-        protected = ProtectedNetworks(config.respond.protect)
+        protected = ProtectedNetworks(config.respond.protect, config.respond.ignore)
         self._hooks = list(make_hooks(config.respond, protected))
         self._bgp = BgpSpeaker(config, protected, metrics, time.time()) if config.respond.exabgp else None
         self._exabgp = self._bgp.exabgp if self._bgp else None
@@ -117,9 +117,8 @@ class Responder:
         finally:
             if was_caught_up:
                 self._wind_down(served)
-        if not self._stop.is_set() and (failed := [s for s in served if s.outbox.courier.queues]):
-            names = ", ".join(each.outbox.hook.name for each in failed)
-            raise UserError(f"{names} did not take every event; the next run tries them again")
+        if not self._stop.is_set() and (failures := [each.failure for each in served if each.failure]):
+            raise UserError("; ".join(failures))
 
     def _turn(self, feed: EventFeed, served: list[ServedHook]) -> None:
         busy = any(each.outbox.courier.running for each in served)

@@ -93,6 +93,7 @@ _SAFETY = Group(
     RespondSettings,
     (
         Option("protect", NETWORKS, "Block only inside these networks. --exabgp needs it."),
+        Option("ignore", NETWORKS, "Never block or report these destinations."),
         Option("max_age", DURATION, "An incident with no event for this long is over; 0: no limit."),
         Option("dry_run", SWITCH, "Print what would be done. Do none of it, and save no position."),
     ),

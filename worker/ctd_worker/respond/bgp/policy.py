@@ -38,7 +38,9 @@ class RoutePolicy:
         victim, demand = notice.victim, Demand()
         widest = self._settings.widest_ipv4 if victim.version == 4 else self._settings.widest_ipv6
         destinations = self._protected.parts_of(victim)
-        if victim.prefixlen < widest:
+        if self._protected.ignores(victim):
+            demand.refusals["ignored"] = "it is inside --ignore"
+        elif victim.prefixlen < widest:
             demand.refusals["too_wide"] = f"it is wider than --widest-ipv{victim.version}, /{widest}"
         elif not destinations:
             demand.refusals["outside_protect"] = "it is outside --protect"

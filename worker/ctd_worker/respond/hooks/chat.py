@@ -1,15 +1,19 @@
-"""An event as a chat message. It is made of numbers, a parsed address and our own words, and so is inert."""
+"""Events as chat messages. They are made of numbers, parsed addresses and our own words, and so are inert."""
+
+from collections.abc import Sequence
 
 from ctd_worker.detect.events import Traffic
-from ctd_worker.report.wording import duration, moment, quantity, unusual_ending, vector_name
+from ctd_worker.report.wording import counted, duration, moment, quantity, unusual_ending, vector_name
 from ctd_worker.respond.hooks.hook import Delivery
 from ctd_worker.respond.networks import name_of
+
+MOST_NAMED = 10
+"""Incidents that a summary names under each heading."""
 
 
 def chat_text(delivery: Delivery) -> str:
     notice, event = delivery.notice, delivery.notice.event
-    # Outside backticks, parts of an IPv6 address such as :100: are drawn as emoji.
-    attack = f"{vector_name(event.vector)} on `{name_of(notice.victim)}`"
+    attack = _attack(delivery)
     when = f"{moment(notice.dated)} UTC"
     if delivery.expired:
         return f"No news since {when}: {attack} is taken to be over. Check that the detector is running."
@@ -25,6 +29,41 @@ def chat_text(delivery: Delivery) -> str:
         f"Attack at {when}: {attack}, with {_rates(event.traffic)} (usually {_rates(event.usual)})."
         f" Sources: {sources}. Filters that are safe to apply: {safe} of {len(event.filters)}."
     )
+
+
+def summary_text(deliveries: Sequence[Delivery]) -> str:
+    """One message for many deliveries, which are in order for each victim. It names the heaviest attacks."""
+    latest = {each.notice.incident: each for each in deliveries}
+    if len(latest) == 1:
+        return chat_text(deliveries[-1])
+    headings = {
+        "Under attack": [each for each in latest.values() if not each.closes],
+        "Ended": [each for each in latest.values() if each.closes and not each.expired],
+        "No news, so taken to be over (check that the detector is running)": [
+            each for each in latest.values() if each.expired
+        ],
+    }
+    newest = max(each.notice.dated for each in deliveries)
+    lines = [f"Summary of {counted(len(latest), 'attack')}, up to {moment(newest)} UTC."]
+    for heading, group in headings.items():
+        if group:
+            group.sort(key=lambda each: -_traffic(each).packets_per_second)
+            lines.append(f"{heading}: {len(group):,}")
+            lines += (f"• {_attack(each)}, {_rates(_traffic(each))}" for each in group[:MOST_NAMED])
+        if len(group) > MOST_NAMED:
+            lines.append(f"• and {len(group) - MOST_NAMED:,} more, with fewer packets")
+    return "\n".join(lines)
+
+
+def _attack(delivery: Delivery) -> str:
+    # Outside backticks, parts of an IPv6 address such as :100: are drawn as emoji.
+    return f"{vector_name(delivery.notice.event.vector)} on `{name_of(delivery.notice.victim)}`"
+
+
+def _traffic(delivery: Delivery) -> Traffic:
+    """The peak of an attack that has ended, or else its latest rates."""
+    event = delivery.notice.event
+    return event.summary.peak if event.summary else event.traffic
 
 
 def _rates(traffic: Traffic) -> str:

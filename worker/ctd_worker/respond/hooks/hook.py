@@ -23,10 +23,17 @@ class Delivery:
 class HookError(Exception):
     """One attempt failed. The message holds no secret."""
 
-    def __init__(self, message: str, retry_after: float = 0.0) -> None:
+    def __init__(self, message: str, retry_after: float = 0.0, status: int | None = None) -> None:
         super().__init__(message)
         self.retry_after = retry_after
         """The seconds that the receiver asked us to wait."""
+        self.status = status
+        """The HTTP status, if a post was answered."""
+
+    @property
+    def asks_to_wait(self) -> bool:
+        """The receiver is too busy for any post, whatever is in it."""
+        return self.status == 429 or self.retry_after > 0
 
 
 class Hook(Protocol):
@@ -34,6 +41,8 @@ class Hook(Protocol):
     """Names it in the log, in metrics and in its consumer group."""
     every_event: bool
     """If false, it hears only that an incident has opened, and that it has closed."""
+    bans: bool
+    """It keeps one state for each victim, so closing any incident undoes the opening of all of them."""
 
     def covers(self, notice: Notice) -> bool:
         """Whether this victim concerns the hook."""

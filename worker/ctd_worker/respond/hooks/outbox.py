@@ -8,7 +8,7 @@ from ctd_worker.logs import Throttle, log
 from ctd_worker.respond.hooks.bookmark import Progress
 from ctd_worker.respond.hooks.courier import Courier, Errand
 from ctd_worker.respond.hooks.hook import Delivery, Hook
-from ctd_worker.respond.networks import name_of
+from ctd_worker.respond.networks import Prefix, name_of
 from ctd_worker.respond.notices import Notice
 
 
@@ -37,7 +37,7 @@ class Outbox:
         self._throttle = Throttle()
         self._recalled = {incident for each in start.values() for incident in each.open_incidents}
         self._open: dict[str, Notice] = {}
-        """The latest event of each incident that the hook has heard to be open."""
+        """The latest event of each incident that the hook has heard to be open, the oldest opening first."""
         self._withheld: dict[str, list[Notice]] = {}
         """The events of incidents that are too old so far. A recent event releases them."""
 
@@ -49,7 +49,8 @@ class Outbox:
             return
         if not self.hook.covers(notice) and incident not in self._open:
             if notice.event.event == "start" and not self._is_stale(notice, now):
-                log.warning("%s: %s is not inside --protect", self.hook.name, name_of(notice.victim))
+                victim = name_of(notice.victim)
+                log.warning("%s: %s is left alone, by --protect or --ignore", self.hook.name, victim)
             return
         events = [*self._withheld.pop(incident, []), notice]
         if self._is_stale(notice, now):
@@ -74,17 +75,25 @@ class Outbox:
         for notice in self._open.values():
             if self._is_stale(notice, now) and notice.victim not in self.courier.queues:
                 self.courier.add(Delivery(notice, expired=True), self._steady_clock())
+        if self.hook.bans:
+            for queue in list(self.courier.queues.values()):
+                self._drop_old_unbans(list(queue), now)
         self.courier.dispatch(self._steady_clock(), most_attempts)
 
     def collect(self) -> None:
         """Note what has been delivered, and begin nothing."""
-        for delivery in self.courier.collect(self._steady_clock()):
-            if not self._settings.dry_run:
+        for delivery, arrived in self.courier.collect(self._steady_clock()):
+            notice = delivery.notice
+            if arrived and not self._settings.dry_run:
                 log.info("%s: delivered %s", self.hook.name, delivery)
-            if delivery.closes:
-                self._open.pop(delivery.notice.incident, None)
-            elif not self.hook.every_event:
-                self._open[delivery.notice.incident] = delivery.notice
+            self._open.pop(notice.incident, None)
+            if self.hook.bans:
+                # An unban lifts every ban of its victim, and a ban takes over from those that have ended.
+                for other in self._open_on(notice.victim):
+                    if delivery.closes or other.ends:
+                        del self._open[other.incident]
+            if arrived and not delivery.closes and not self.hook.every_event:
+                self._open[notice.incident] = notice
 
     def progress(self, read: Mapping[int, int]) -> dict[int, Progress]:
         """What to save, given the first offset of each partition that has not been read."""
@@ -104,7 +113,7 @@ class Outbox:
         at_front = True
         for errand in queue:
             notice = errand.delivery.notice
-            droppable = errand.attempt is None and not errand.delivery.closes
+            droppable = not errand.under_way and not errand.delivery.closes
             if droppable and self._is_stale(latest[notice.incident], now):
                 log.warning("%s: gave up %s, which is older than --max-age", self.hook.name, notice)
                 self.courier.remove(errand, "too_old")
@@ -113,6 +122,43 @@ class Outbox:
                 self.courier.remove(errand, None)
             else:
                 at_front = False
+
+    def _drop_old_unbans(self, queue: list[Errand], now: float) -> None:
+        """Drop unbans from the front of a victim's queue, where they would hold up or lift a newer ban."""
+        for place, errand in enumerate(queue):
+            notice = errand.delivery.notice
+            if errand.under_way or not errand.delivery.closes:
+                return
+            if self._has_newer_ban(notice, now):
+                self._open.pop(notice.incident, None)
+            elif self._is_in_the_way(errand, queue[place + 1 :]):
+                # The new ban may never succeed. Until it does this incident stays open, so that its
+                # expiry still brings an unban.
+                self._open[notice.incident] = notice
+            else:
+                return
+            log.info("%s: no unban for %s, as a newer attack needs the ban", self.hook.name, errand.delivery)
+            self.courier.remove(errand, "replaced")
+
+    def _has_newer_ban(self, closing: Notice, now: float) -> bool:
+        """Whether the victim has since been banned for another incident, which will bring its own unban."""
+        for other in reversed(self._open_on(closing.victim)):
+            if other.incident == closing.incident:
+                return False
+            if not other.ends and not self._is_stale(other, now):
+                return True
+        return False
+
+    def _is_in_the_way(self, unban: Errand, behind: list[Errand]) -> bool:
+        """Whether a ban waits behind an unban that fails, or that an earlier run may have passed already."""
+        ended = {errand.delivery.notice.incident for errand in behind if errand.delivery.closes}
+        bans = [errand.delivery.notice for errand in behind if not errand.delivery.closes]
+        if unban.failures:
+            return bool(bans)
+        return any(ban.incident not in ended and ban.offset < self._untouched[ban.partition] for ban in bans)
+
+    def _open_on(self, victim: Prefix) -> list[Notice]:
+        return [notice for notice in self._open.values() if notice.victim == victim]
 
     def _is_stale(self, notice: Notice, now: float) -> bool:
         return self._settings.is_stale(notice.dated, now)

@@ -18,6 +18,7 @@ _STANDARD_ERROR = 2
 class Script:
     name = "exec"
     every_event = False
+    bans = True
 
     def __init__(self, program: str, timeout: float, protected: ProtectedNetworks) -> None:
         path = shutil.which(program)
@@ -32,7 +33,7 @@ class Script:
         self._environment = {key: value for key, value in os.environ.items() if not key.startswith("CTD_")}
 
     def covers(self, notice: Notice) -> bool:
-        return not self._protected.networks or self._protected.parts_of(notice.victim) == [notice.victim]
+        return self._protected.may_ban(notice.victim)
 
     def describe(self, delivery: Delivery) -> str:
         return shlex.join(self._command(delivery))

@@ -7,6 +7,7 @@ from functools import partial
 
 from ctd_worker.config.model import Config
 from ctd_worker.config.respond import RespondSettings
+from ctd_worker.report.wording import counted
 from ctd_worker.respond.dry_run import show
 from ctd_worker.respond.feed import EventFeed
 from ctd_worker.respond.hooks.bookmark import Bookmark, Progress
@@ -29,7 +30,7 @@ def make_hooks(settings: RespondSettings, protected: ProtectedNetworks) -> Itera
         (ChatWebhook, "chat", settings.chat_webhooks),
     ):
         for number, url in enumerate(urls, 1):
-            yield kind(name if number == 1 else f"{name}-{number}", url, settings.hook_timeout)
+            yield kind(name if number == 1 else f"{name}-{number}", url, settings.hook_timeout, protected)
     if settings.program:
         yield Script(settings.program, settings.hook_timeout, protected)
 
@@ -52,14 +53,23 @@ class ServedHook:
         if self._saves:
             self._bookmark.save(start)
         launch = in_background(hook.send) if self._saves else partial(_show_delivery, hook)
-        courier = Courier(hook.name, launch, config.respond.hook_timeout, metrics)
+        summary = in_background(hook.send_summary) if self._saves and isinstance(hook, ChatWebhook) else None
+        courier = Courier(hook.name, launch, config.respond.hook_timeout, metrics, summary)
         untouched = feed.history if saved else dict.fromkeys(start, 0)
         self.outbox = Outbox(hook, courier, config.respond, start, untouched)
 
     @property
     def finished(self) -> bool:
         """Whether nothing is left that may still be attempted."""
-        return all(queue[0].failures >= self._most_attempts for queue in self.outbox.courier.queues.values())
+        return self.outbox.courier.is_exhausted(self._most_attempts)
+
+    @property
+    def failure(self) -> str:
+        """What a finished run has left undone, in words. Empty if nothing."""
+        name, courier = self.outbox.hook.name, self.outbox.courier
+        if courier.queues:
+            return f"{name} did not take every event; the next run tries them again"
+        return f"{name} refused {counted(courier.refused, 'event')} for good" if courier.refused else ""
 
     def turn(self, now: float) -> None:
         self.outbox.turn(now, self._most_attempts)

@@ -2,15 +2,20 @@
 
 import hashlib
 import json
+import re
+import time
 from base64 import b64encode
+from collections.abc import Sequence
+from email.utils import mktime_tz, parsedate_tz
 from http.client import HTTPException
 from importlib.metadata import version
 from urllib.error import HTTPError, URLError
 from urllib.parse import unquote, urlsplit
 from urllib.request import HTTPRedirectHandler, Request, build_opener
 
-from ctd_worker.respond.hooks.chat import chat_text
+from ctd_worker.respond.hooks.chat import chat_text, summary_text
 from ctd_worker.respond.hooks.hook import Delivery, HookError
+from ctd_worker.respond.networks import ProtectedNetworks
 from ctd_worker.respond.notices import Notice
 
 
@@ -25,9 +30,11 @@ class Webhook:
     """Posts each event as it stands on the topic."""
 
     every_event = True
+    bans = False
 
-    def __init__(self, name: str, url: str, timeout: float) -> None:
+    def __init__(self, name: str, url: str, timeout: float, protected: ProtectedNetworks) -> None:
         self.name = name
+        self._protected = protected
         self._timeout = timeout
         self._opener = build_opener(_NoRedirects)
         self._headers = {
@@ -41,29 +48,27 @@ class Webhook:
             self._headers["Authorization"] = f"Basic {b64encode(login.encode()).decode()}"
 
     def covers(self, notice: Notice) -> bool:
-        return True
+        return not self._protected.ignores(notice.victim)
 
     def describe(self, delivery: Delivery) -> str:
         return f"post {delivery}"
 
     def send(self, delivery: Delivery) -> None:
-        headers = self._headers | {"Idempotency-Key": _idempotency_key(delivery)}
+        self._post(delivery.notice.raw, [delivery])
+
+    def _post(self, body: bytes, deliveries: Sequence[Delivery]) -> None:
+        headers = self._headers | {"Idempotency-Key": _idempotency_key(deliveries)}
         try:
-            self._opener.open(
-                Request(self._url, self._body(delivery), headers), timeout=self._timeout
-            ).close()
+            self._opener.open(Request(self._url, body, headers), timeout=self._timeout).close()
         except HTTPError as error:
             with error:
-                wait = error.headers.get("Retry-After", "")
-                raise HookError(f"HTTP status {error.code}", float(wait) if wait.isdecimal() else 0) from None
+                wait = seconds_to_wait(error.headers.get("Retry-After", ""), time.time())
+                raise HookError(f"HTTP status {error.code}", wait, error.code) from None
         except OSError as error:
             raise HookError(str(error.reason if isinstance(error, URLError) else error)) from None
         except HTTPException as error:
             # Its message quotes the answer, which may echo the URL.
             raise HookError(f"the answer is not HTTP ({type(error).__name__})") from None
-
-    def _body(self, delivery: Delivery) -> bytes:
-        return delivery.notice.raw
 
 
 class ChatWebhook(Webhook):
@@ -74,12 +79,29 @@ class ChatWebhook(Webhook):
     def describe(self, delivery: Delivery) -> str:
         return chat_text(delivery)
 
-    def _body(self, delivery: Delivery) -> bytes:
-        return json.dumps({"text": chat_text(delivery)}).encode()
+    def send(self, delivery: Delivery) -> None:
+        self._post(json.dumps({"text": chat_text(delivery)}).encode(), [delivery])
+
+    def send_summary(self, deliveries: Sequence[Delivery]) -> None:
+        """Like `send`, with one message for all."""
+        self._post(json.dumps({"text": summary_text(deliveries)}).encode(), deliveries)
 
 
-def _idempotency_key(delivery: Delivery) -> str:
+def seconds_to_wait(retry_after: str, now: float) -> float:
+    """The header holds seconds or a date. Anything else asks for nothing."""
+    if re.fullmatch(r"\d+(\.\d+)?", retry_after.strip()):
+        return float(retry_after)
+    try:
+        date = parsedate_tz(retry_after)
+        return max(0.0, mktime_tz(date) - now) if date else 0.0
+    except (ValueError, OverflowError):
+        return 0.0
+
+
+def _idempotency_key(deliveries: Sequence[Delivery]) -> str:
     """The same for each attempt, and from any copy of `respond`."""
-    notice = delivery.notice
-    identity = f"{notice.incident} {notice.event.event} {notice.time} {delivery.expired}"
+    identity = "\n".join(
+        f"{each.notice.incident} {each.notice.event.event} {each.notice.time} {each.expired}"
+        for each in deliveries
+    )
     return hashlib.sha256(identity.encode()).hexdigest()[:32]
