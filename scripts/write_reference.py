@@ -1,12 +1,11 @@
 #!/usr/bin/env python3
-"""Rewrite the tables of docs/configuration.md, docs/metrics.md and docs/formats.md from the code."""
+"""Rewrite the tables of docs/configuration.md and docs/metrics.md from the code."""
 
 from pathlib import Path
 
 from prometheus_client.metrics import MetricWrapperBase
 
 from ctd_worker.config.options import GROUPS, SWITCH
-from ctd_worker.flows.formats.declaration import descriptions, known_formats
 from ctd_worker.metrics import Metrics
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
@@ -38,20 +37,11 @@ def metrics_table():
     return lines
 
 
-def formats_table():
-    two_way = {each.name for each in known_formats() if each.roles["reverse_bytes"]}
-    lines = ["", "| `--format` | Reads | Two-way | Tested on |", "|---|---|---|---|"]
-    for name, (reads, tested_on) in sorted(descriptions().items()):
-        lines.append(f"| `{name}` | {reads} | {'yes' if name in two_way else 'no'} | {tested_on} |")
-    return lines
-
-
 def pages():
     """Each page's path and current text."""
     tables = {
         "configuration.md": settings_tables(),
         "metrics.md": metrics_table(),
-        "formats.md": formats_table(),
     }
     for name, lines in tables.items():
         introduction = (DOCS / name).read_text().partition(MARK)[0]

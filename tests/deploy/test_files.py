@@ -128,10 +128,16 @@ def test_alerts_fire_when_they_should(name, alerts):
     assert {rule["alert"] for rule in alerts} == set(re.findall(r"\bCtd\w+", cases.read_text()))
 
 
-@pytest.mark.parametrize(("page", "alerts"), [("deployment.md", ALERTS), ("respond.md", RESPOND_ALERTS)])
-def test_the_manual_has_every_alert_with_its_runbook_line(page, alerts):
-    manual = (ROOT / "docs" / page).read_text()
+def test_the_manual_has_every_alert_and_every_alert_says_what_to_do():
+    manual = (ROOT / "docs" / "deployment.md").read_text()
+    rows = re.findall(r"^\| `(Ctd\w+)` \| (\w+) \|", manual, re.MULTILINE)
+    assert rows == [(rule["alert"], rule["labels"]["severity"]) for rule in ALERTS]
+    assert all(rule["annotations"]["runbook"] for rule in ALERTS)
+
+
+def test_the_manual_has_every_alert_of_respond_with_its_runbook_line():
+    manual = (ROOT / "docs" / "respond.md").read_text()
     rows = re.findall(r"^\| `(Ctd\w+)` \| (\w+) \|.*\| (.+) \|$", manual, re.MULTILINE)
     assert rows == [
-        (rule["alert"], rule["labels"]["severity"], rule["annotations"]["runbook"]) for rule in alerts
+        (rule["alert"], rule["labels"]["severity"], rule["annotations"]["runbook"]) for rule in RESPOND_ALERTS
     ]

@@ -5,7 +5,7 @@ import tomllib
 
 import pytest
 
-from ctd_worker.flows.formats.declaration import OPTIONS, ROLES, descriptions, known_formats
+from ctd_worker.flows.formats.declaration import OPTIONS, ROLES, known_formats
 from ctd_worker.flows.rejects import REASONS
 from ctd_worker.flows.settings import InputSettings, format_names
 from tests.support.collectors import FILEBEAT, FLOW, PMACCT, ZEEK
@@ -14,7 +14,7 @@ from tests.support.goflow2 import packed, protobuf, with_prefix
 from tests.support.system import ROOT
 
 ENDS = {"src": "from", "dst": "to"}
-PAGES = ("inputs", "formats", "mapping", "collectors")
+PAGES = ("inputs", "collectors")
 MANUAL = "".join((ROOT / "docs" / f"{page}.md").read_text() for page in PAGES)
 
 
@@ -118,7 +118,17 @@ def test_the_manual_names_every_format_key_and_reason():
         "auto"
     ]
     assert "`--format auto`" in MANUAL
-    assert set(descriptions()) == {declared.name for declared in known_formats()}
+
+
+def test_the_manual_marks_the_formats_that_count_answers():
+    formats = known_formats()
+    producers = re.findall(
+        r"(?m)^\| ([^|]*): (`[^|]*) \|", MANUAL.partition("## Known formats")[2].partition("\n## ")[0]
+    )
+    assert len(producers) > 15
+    for producer, names in producers:
+        its = [each for each in formats if f"`{each.name}`" in names]
+        assert ("⇄" in producer) == any(each.roles["reverse_bytes"] for each in its), producer
 
 
 def test_flags_from_another_field_do_not_inherit_the_bases_notation():

@@ -46,7 +46,7 @@ ANY_VALUE = "*"
 
 @dataclass(frozen=True, eq=False)
 class Format:
-    """One checked declaration. docs/mapping.md describes each key."""
+    """One checked declaration. docs/collectors.md describes each key."""
 
     name: str
     roles: Mapping[str, tuple[str, ...]]
@@ -116,11 +116,6 @@ def known_formats(mapping: Mapping[str, Any] | None = None) -> tuple[Format, ...
     return _built_in() if mapping is None else (_declare(USER_FORMAT, mapping), *_built_in())
 
 
-def descriptions() -> dict[str, tuple[str, str]]:
-    """For the manual: what each built-in format reads, and what it was tested on."""
-    return {table["name"]: (table["reads"], table["tested_on"]) for table in _tables() if "reads" in table}
-
-
 def is_plain_key(key: str) -> bool:
     """Whether JSON can spell the key without an escape."""
     return '"' not in key and "\\" not in key and key.isprintable()
@@ -141,8 +136,7 @@ def _tables() -> list[dict[str, Any]]:
 
 @cache
 def _declarations() -> list[tuple[str, dict[str, Any]]]:
-    own_keys = ("name", "reads", "tested_on")
-    return [(table["name"], {key: table[key] for key in table if key not in own_keys}) for table in _tables()]
+    return [(table["name"], {key: table[key] for key in table if key != "name"}) for table in _tables()]
 
 
 @cache
