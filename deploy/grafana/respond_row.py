@@ -6,12 +6,13 @@ def respond_panels(graph):
     panels = [
         graph(
             "BGP rules",
-            "Rules that are announced, and those that attacks call for and no router gets.",
+            "Rules that are announced, those that no router gets, and BGP sessions that are down.",
             "none",
             {
                 "{{action}}": "max by (action) (ctd_respond_rules)",
                 "over the cap": "max(ctd_respond_capped_rules)",
-                "held for no neighbor": "max(ctd_respond_missing_rules)",
+                "reaching no router": "max(ctd_respond_missing_rules)",
+                "sessions down": "sum(1 - ctd_respond_neighbor_up) or 0 * max(ctd_respond_ready)",
             },
         ),
         graph(

@@ -12,6 +12,7 @@ tests:
       - { series: 'ctd_respond_unsaved_seconds{job="ctd",instance="a",hook="chat"}', values: 0 60 120 0x30 }
       - { series: 'ctd_respond_capped_rules{job="ctd",instance="a"}', values: 0x30 }
       - { series: 'ctd_respond_missing_rules{job="ctd",instance="a"}', values: 0 1 0x30 }
+      - { series: 'ctd_respond_neighbor_up{job="ctd",instance="a",neighbor="192.0.2.1"}', values: 1 0 1x30 }
     promql_expr_test:
       - { expr: 'max_over_time(ALERTS{alertstate="firing"}[1h])', eval_time: 30m, exp_samples: [] }
 
@@ -60,6 +61,16 @@ tests:
       - expr: count by (alertname, hook) (ALERTS{alertstate="firing"})
         eval_time: 6m
         exp_samples: [{ labels: '{alertname="CtdPositionNotSaved",hook="exec"}', value: 1 }]
+
+  - name: only the neighbor whose session is down is named
+    interval: 1m
+    input_series:
+      - { series: 'ctd_respond_neighbor_up{job="ctd",instance="a",neighbor="192.0.2.1"}', values: 1x9 }
+      - { series: 'ctd_respond_neighbor_up{job="ctd",instance="a",neighbor="192.0.2.2"}', values: 1 0x9 }
+    promql_expr_test:
+      - expr: count by (alertname, neighbor) (ALERTS{alertstate="firing"})
+        eval_time: 3m
+        exp_samples: [{ labels: '{alertname="CtdBgpSessionDown",neighbor="192.0.2.2"}', value: 1 }]
 
   - name: rules are left out by the cap or by ExaBGP
     interval: 1m

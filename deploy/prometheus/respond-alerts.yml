@@ -8,7 +8,7 @@ groups:
         for: 2m
         labels: { severity: critical }
         annotations:
-          summary: No responder is ready, so nobody is told of attacks and no rule changes.
+          summary: No responder is ready, so attacks may be neither reported nor blocked.
           runbook: Its /readyz or its last log line names the cause. Under ExaBGP, look in ExaBGP's log.
 
       - alert: CtdHookFailing
@@ -41,4 +41,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $value }} BGP rules that attacks call for reach no router."
-          runbook: Raise --max-rules if the routers allow it, or add the rules' family to ExaBGP's neighbors.
+          runbook: Raise --max-rules if the routers allow it, or check the neighbors' sessions and families.
+
+      - alert: CtdBgpSessionDown
+        expr: ctd_respond_neighbor_up == 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: The BGP session with {{ $labels.neighbor }} is down, so that router drops no attack.
+          runbook: Look in the logs of ExaBGP and of that router.

@@ -143,7 +143,9 @@ def test_the_demo_stack_fills_every_panel_and_raises_the_attack_alert(compose_up
     # The rules' own cases use made-up series, so they would not notice a renamed metric or label.
     for rule in ALERTS + RESPOND_ALERTS:
         for selector in re.findall(r"\bctd_\w+(?:\{[^}]*\})?", rule["expr"]):
-            assert prometheus.values(selector), f"{rule['alert']} reads {selector}, which has no series"
+            # A dry run has no neighbors. The tests with ExaBGP check that metric.
+            if selector != "ctd_respond_neighbor_up":
+                assert prometheus.values(selector), f"{rule['alert']} reads {selector}, which has no series"
 
     assert healthy("worker", port)
     responder.wait_for(lambda: "# chat: Attack at" in responder.stdout, "a chat message")

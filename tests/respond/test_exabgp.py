@@ -1,6 +1,6 @@
 """From events on a real topic, through ExaBGP, to the tables of gobgpd."""
 
-from tests.support.bgp import ExaBgpHost
+from tests.support.bgp import ExaBgpHost, Router
 from tests.support.responding import DNS, NTP, PROTECT, SYN, a_filter, event
 from tests.support.topics import produce
 
@@ -59,6 +59,42 @@ def test_every_kind_of_route_reaches_the_router_and_no_crash_strands_one(
     assert metrics.value("ctd_respond_rules") == 1
     assert metrics.value("ctd_respond_missing_rules") == 0
     assert metrics.value("ctd_respond_exabgp_replies_total", reply="error") == 0
+    assert host.process.stop() == 0
+
+
+def test_rules_count_only_while_the_session_is_up_and_follow_the_attacks_meanwhile(
+    kafka, topic, router, spawn, tmp_path
+):
+    produce(kafka, topic, [event()])
+    settings = {"bootstrap_servers": kafka, "output_topic": topic, "protect": PROTECT, "hold": 0}
+    host = ExaBgpHost(spawn, tmp_path, router, settings)
+
+    def state():
+        metrics = host.metrics()
+        up = metrics.value("ctd_respond_neighbor_up", neighbor="127.0.0.1")
+        return up, metrics.value("ctd_respond_rules"), metrics.value("ctd_respond_missing_rules")
+
+    host.wait_for(lambda: state() == (1, 1, 0) and router.table(), "the rule")
+    router.set_session(up=False)
+    host.wait_until_unready("no BGP session")
+    assert state() == (0, 0, 1)
+    assert "the BGP session with 127.0.0.1 is down" in host.process.log
+
+    produce(kafka, topic, [event("end"), event("start", "2001:db8::10", filters=[NTP, DNS])])
+    host.wait_for(lambda: state() == (0, 0, 2), "the new attack")
+    router.set_session(up=True)
+    host.wait_until_ready()
+    host.wait_for(lambda: [name.startswith(V6) for name in router.table()] == [True, True], "the new rules")
+    assert state() == (1, 2, 0)
+    assert host.process.stop() == 0
+
+
+def test_a_rule_of_a_family_that_the_router_refuses_is_missing(kafka, topic, spawn, tmp_path):
+    produce(kafka, topic, [event(), event("start", "2001:db8::10", filters=[NTP, DNS])])
+    settings = {"bootstrap_servers": kafka, "output_topic": topic, "protect": PROTECT}
+    host = ExaBgpHost(spawn, tmp_path, Router(spawn, tmp_path, ["ipv4-flowspec"]), settings)
+    metrics = host.metrics()
+    assert (metrics.value("ctd_respond_rules"), metrics.value("ctd_respond_missing_rules")) == (1, 2)
     assert host.process.stop() == 0
 
 

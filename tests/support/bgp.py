@@ -19,13 +19,13 @@ FAMILIES = ("ipv4-flowspec", "ipv6-flowspec", "ipv4-unicast", "ipv6-unicast")
 class Router:
     """gobgpd, which waits for ExaBGP to connect."""
 
-    def __init__(self, spawn, directory):
+    def __init__(self, spawn, directory, families=FAMILIES):
         self.port, self._api = free_port(), free_port()
         self._client = require_tool("gobgp", "gobgpd")
         neighbor = {
             "config": {"neighbor-address": "127.0.0.1", "peer-as": 64496},
             "transport": {"config": {"passive-mode": True}},
-            "afi-safis": [{"config": {"afi-safi-name": family}} for family in FAMILIES],
+            "afi-safis": [{"config": {"afi-safi-name": family}} for family in families],
         }
         own = {
             "as": 64496,
@@ -49,6 +49,9 @@ class Router:
             }
         return routes
 
+    def set_session(self, *, up):
+        self._ask("neighbor", "127.0.0.1", "enable" if up else "disable")
+
     def messages(self):
         """The counts of the BGP messages received."""
         return json.loads(self._ask("-j", "neighbor", "127.0.0.1"))["state"]["messages"]["received"]
@@ -61,7 +64,7 @@ class Router:
 class ExaBgpHost:
     """ExaBGP with `respond` as its process. `settings` go into the file that `respond` is given."""
 
-    def __init__(self, spawn, directory, router, settings, edit=lambda text: text):
+    def __init__(self, spawn, directory, router, settings, edit=lambda text: text, ready=True):
         self._pid_file, self._gate, self._port = directory / "pid", directory / "gate", free_port()
         # The gate lets a test keep the next copy from starting.
         program = write_script(
@@ -81,17 +84,26 @@ class ExaBgpHost:
             assert shipped in text
             text = text.replace(shipped, local)
         text = edit(text)
-        assert re.findall(r"^neighbor (\S+)", text, re.MULTILINE) == ["127.0.0.1"]
+        assert set(re.findall(r"^neighbor (\S+)", text, re.MULTILINE)) == {"127.0.0.1"}
         (directory / "exabgp.conf").write_text(text)
         env = {"exabgp_daemon_user": getpass.getuser(), "exabgp_api_cli": "false"}
         self.process = spawn(require_tool("exabgp"), directory / "exabgp.conf", env=env)
-        self.wait_until_ready()
+        if ready:
+            self.wait_until_ready()
 
-    def configure(self, settings):
+    @property
+    def pid(self):
+        """Of the latest copy of `respond`."""
+        return int(self._pid_file.read_text())
+
+    def configure(self, settings, first_line=""):
         lines = (
             f"{key} = {json.dumps(value)}" for key, value in {**settings, "metrics_port": self._port}.items()
         )
-        self._settings.write_text("\n".join(lines))
+        # `respond` may read the file at any moment, and must not find half of it.
+        draft = self._settings.with_suffix(".draft")
+        draft.write_text("\n".join([first_line, *lines]))
+        draft.replace(self._settings)
 
     def wait_for(self, condition, what):
         return self.process.wait_for(condition, what)
@@ -99,15 +111,23 @@ class ExaBgpHost:
     def wait_until_ready(self):
         self.wait_for(lambda: http_get(self._port, "/readyz")[0] == 200, "respond to be ready")
 
+    def wait_until_unready(self, words):
+        def says_so():
+            status, body = http_get(self._port, "/readyz")
+            return status == 503 and words in body and body
+
+        return self.wait_for(says_so, f"/readyz to say {words!r}")
+
     def metrics(self):
         return scrape(self._port)
 
     def kill_respond(self):
         """SIGKILL it, and keep it down until `revive_respond`."""
         self._gate.touch()
-        os.kill(int(self._pid_file.read_text()), signal.SIGKILL)
+        os.kill(self.pid, signal.SIGKILL)
         self.wait_for(lambda: http_get(self._port, "/healthz")[0] is None, "respond to die")
 
-    def revive_respond(self):
+    def revive_respond(self, ready=True):
         self._gate.unlink()
-        self.wait_until_ready()
+        if ready:
+            self.wait_until_ready()

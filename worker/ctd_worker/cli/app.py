@@ -38,7 +38,8 @@ class LazyCommands(TyperGroup):
     def resolve_command(self, ctx: Any, args: list[str]) -> Any:
         if (name := args[0]) in COMMANDS:
             single = typer.Typer(add_completion=False, rich_markup_mode=None)
-            single.command(name, cls=GroupedHelp)(getattr(import_module(f"ctd_worker.cli.{name}"), name))
+            module = import_module(f"ctd_worker.cli.{name}")
+            single.command(name, cls=getattr(module, "COMMAND_CLASS", GroupedHelp))(getattr(module, name))
             self.add_command(typer.main.get_command(single))
         return super().resolve_command(ctx, args)
 

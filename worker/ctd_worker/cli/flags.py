@@ -16,6 +16,13 @@ Command = Callable[..., None]
 
 def with_settings(*groups: Group, client: bool = False) -> Callable[[Command], Command]:
     """Replace a command's first parameter, the Config, with the groups' flags; `client` adds -X."""
+    return with_flags(*groups, client=client, prepare=lambda flags: configure(flags, os.environ))
+
+
+def with_flags(
+    *groups: Group, client: bool = False, prepare: Callable[[dict[str, Any]], object] = dict
+) -> Callable[[Command], Command]:
+    """Like `with_settings`, but the first parameter gets what `prepare` makes of the flags' values."""
 
     def decorate(command: Command) -> Command:
         own = list(inspect.signature(command).parameters.values())[1:]
@@ -29,7 +36,7 @@ def with_settings(*groups: Group, client: bool = False) -> Callable[[Command], C
 
         def invoke(**arguments: Any) -> None:
             flags = {parameter.name: arguments.pop(parameter.name) for parameter in added}
-            command(configure(flags, os.environ), **arguments)
+            command(prepare(flags), **arguments)
 
         invoke.__name__, invoke.__doc__ = command.__name__, command.__doc__
         invoke.__annotations__ = {parameter.name: parameter.annotation for parameter in own + added}

@@ -4,7 +4,8 @@ import difflib
 import re
 import tomllib
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -32,8 +33,8 @@ def load_config(flags: Mapping[str, Any], environment: Mapping[str, str]) -> Con
     `flags` is keyed as the config file is, with None for a flag not given. It may also hold `config`, the
     file's path, and `client`, the -X arguments.
     """
-    path = flags.get("config") or environment.get("CTD_CONFIG")
-    file = _read_file(Path(path)) if path else {}
+    path = _config_path(flags, environment)
+    file = _read_file(path) if path else {}
     client = _client_settings(file.get("kafka", {}), environment, flags.get("client") or [])
 
     chosen: defaultdict[type, dict[str, Any]] = defaultdict(dict)
@@ -74,6 +75,52 @@ def configure(flags: Mapping[str, Any], environment: Mapping[str, str]) -> Confi
     return config
 
 
+def salvage_config(flags: Mapping[str, Any], environment: Mapping[str, str], keys: Collection[str]) -> Config:
+    """The defaults, with those of `keys` that can be read in spite of mistakes. It never raises.
+
+    It is for a process that must report a mistake and wait, and must not act on what it gets here.
+    """
+    path = _config_path(flags, environment)
+    file = _sound_lines(path) if path and can_be_read_again(flags, environment) else {}
+    sound = {}
+    for option in (each for each in _OPTIONS if each.key in keys):
+        for value in (file.get(option.key), environment.get(option.variable) or None, flags.get(option.key)):
+            if value is not None:
+                with suppress(ValueError):
+                    option.kind.parse(value)
+                    sound[option.key] = value
+    return load_config(sound, {})
+
+
+def can_be_read_again(flags: Mapping[str, Any], environment: Mapping[str, str]) -> bool:
+    """False if the config file is a pipe, as in `--config <(command)`. A second look would find it empty."""
+    path = _config_path(flags, environment)
+    with suppress(OSError):
+        return path is None or not path.is_fifo()
+    return True
+
+
+def _config_path(flags: Mapping[str, Any], environment: Mapping[str, str]) -> Path | None:
+    path = flags.get("config") or environment.get("CTD_CONFIG")
+    return Path(path) if path else None
+
+
+def _sound_lines(path: Path) -> dict[str, Any]:
+    """The settings above the file's first table that are valid TOML on one line of their own."""
+    found: dict[str, Any] = {}
+    with suppress(OSError, UserError):
+        for line in decode_text(path.read_bytes()).splitlines():
+            if line.lstrip().startswith("["):
+                break
+            with suppress(tomllib.TOMLDecodeError):
+                found |= {_as_key(written): value for written, value in tomllib.loads(line).items()}
+    return found
+
+
+def _as_key(written: str) -> str:
+    return written.lower().replace("-", "_")
+
+
 def _given(
     option: Option,
     flags: Mapping[str, Any],
@@ -106,7 +153,7 @@ def _read_file(path: Path) -> dict[str, Any]:
     known = [option.key for option in _OPTIONS] + list(_TABLES)
     file = {}
     for written, value in document.items():
-        key = written.lower().replace("-", "_")
+        key = _as_key(written)
         if key not in known:
             near = _nearest(key, known, 0.5)
             hint = f"did you mean {near}?" if near else "see ctd-worker run --help, or respond --help"

@@ -25,9 +25,10 @@ class RespondMetrics:
         self.unsaved_seconds = gauge("unsaved_seconds", "How long saving a position has failed.", "hook")
         self.unsaved_incidents = gauge("unsaved_incidents", "Open incidents too many to be saved.", "hook")
 
-        self.rules = gauge("rules", "Rules that are announced.", "action")
+        self.rules = gauge("rules", "Rules that are announced to a router.", "action")
         self.capped = gauge("capped_rules", "Rules that are left out because of --max-rules.")
-        self.missing = gauge("missing_rules", "Announced rules that ExaBGP holds for no neighbor.")
+        self.missing = gauge("missing_rules", "Rules that were given to ExaBGP and reach no router.")
+        self.neighbor_up = gauge("neighbor_up", "1 while the BGP session is established.", "neighbor")
         self.refusals = counter("refusals", "Incidents that did not get every rule, by cause.", "reason")
         self.replies = counter("exabgp_replies", "Commands to ExaBGP, by its reply.", "reply")
         for action in ACTIONS:

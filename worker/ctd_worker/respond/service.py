@@ -2,73 +2,57 @@
 
 import threading
 import time
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import replace
 
 from confluent_kafka import KafkaException
 
 from ctd_worker.config.model import Config
-from ctd_worker.config.options.respond import METRICS_PORT
 from ctd_worker.errors import UserError
-from ctd_worker.health import Health, serving
 from ctd_worker.kafka.cluster.failures import describe, raise_if_lasting
 from ctd_worker.logs import Throttle, log
+from ctd_worker.respond.bgp.exabgp import ExaBgp
 from ctd_worker.respond.bgp.speaker import BgpSpeaker
 from ctd_worker.respond.feed import EventFeed
 from ctd_worker.respond.hooks.bookmark import Bookmark
 from ctd_worker.respond.hooks.hook import Hook
 from ctd_worker.respond.hooks.served import ServedHook, make_hooks
-from ctd_worker.respond.metrics import RespondMetrics
+from ctd_worker.respond.monitor import Monitor
 from ctd_worker.respond.networks import ProtectedNetworks
 
 _IDLE_POLL, _BUSY_POLL = 0.2, 0.005
 _REOPEN_PAUSE = 1.0
 
 
-def run_responder(config: Config, stop: threading.Event) -> None:
-    """Returns when `stop` is set or, under --until-end, when all is done. Raises UserError."""
-    metrics = RespondMetrics()
-    responder = Responder(config, metrics, stop)
-    host, port = config.monitoring.metrics_host, config.respond.metrics_port
-    with ExitStack() as stack:
-        try:
-            stack.enter_context(
-                serving(host, METRICS_PORT if port is None else port, metrics.registry, responder.health)
-            )
-        except UserError as error:
-            if port is not None:
-                raise
-            # Nobody asked for this port, and a second copy on one host is no reason to leave attacks alone.
-            log.warning("%s", error)
-        responder.run()
-
-
-class ResponderHealth(Health):
-    """Ready means that an event published at this moment would be acted on."""
-
-    obstacle: str | None = "the topic is not open"
-
-    def why_unready(self) -> str | None:
-        return self.why_dead() or self.obstacle
-
-
 class Responder:
-    def __init__(self, config: Config, metrics: RespondMetrics, stop: threading.Event) -> None:
-        self.health = ResponderHealth()
+    """It speaks to `exabgp` only if the settings say so. Making it checks them, and may raise UserError."""
+
+    def __init__(
+        self, config: Config, monitor: Monitor, exabgp: ExaBgp | None, stop: threading.Event
+    ) -> None:
+        self.has_caught_up = False
+        self._health = monitor.health
+        self._metrics = monitor.metrics
         self._config = config
-        self._metrics = metrics
         self._stop = stop
-        protected = ProtectedNetworks(config.respond.protect, config.respond.ignore)
-        self._hooks = list(make_hooks(config.respond, protected))
-        self._bgp = BgpSpeaker(config, protected, metrics, time.time()) if config.respond.exabgp else None
-        self._exabgp = self._bgp.exabgp if self._bgp else None
+        settings = config.respond
+        protected = ProtectedNetworks(settings.protect, settings.ignore)
+        self._hooks = list(make_hooks(settings, protected))
+        self._exabgp = exabgp if settings.exabgp and not settings.dry_run else None
+        self._bgp = None
+        if settings.exabgp:
+            self._bgp = BgpSpeaker(config, protected, self._exabgp, self._metrics, time.time())
         if not self._hooks and not self._bgp:
             raise UserError("there is nothing to do: give --webhook, --chat-webhook, --exec or --exabgp")
-        # ExaBGP shuts down, with all its sessions, when a process keeps exiting.
         self._survives_errors = self._exabgp is not None and not config.kafka.until_end
-        metrics.ready.set_function(lambda: self.health.why_unready() is None)
 
-    def run(self) -> None:
+    def run(self, outdated: Callable[[], bool] = lambda: False) -> None:
+        """Returns when `stop` is set or, under --until-end, when all is done. Raises UserError.
+
+        It also returns if it has never got through the topic and `outdated` says that the settings have
+        changed, since the mistake may have been in a broker's address or the topic's name.
+        """
         throttle = Throttle()
         while not self._stop.is_set():
             try:
@@ -78,11 +62,13 @@ class Responder:
                 return
             except (KafkaException, UserError) as error:
                 problem = self._survive(error)
-            self.health.obstacle = "the topic is not open"
+            self._health.obstacle = problem
             if throttle.allows(problem[:40]):
                 log.warning("%s; trying again", problem)
             self._turn_bgp(caught_up=False)
             self._stop.wait(_REOPEN_PAUSE)
+            if not self.has_caught_up and outdated():
+                return
 
     def _survive(self, error: KafkaException | UserError) -> str:
         """The error in words if it is worth trying again. Otherwise raises UserError."""
@@ -110,7 +96,7 @@ class Responder:
             while not self._stop.is_set():
                 self._turn(feed, served)
                 if feed.caught_up and not was_caught_up:
-                    was_caught_up = True
+                    was_caught_up = self.has_caught_up = True
                     log.info("responding to %s", feed.topic)
                 if until_end and feed.caught_up and self._is_finished(served):
                     break
@@ -132,10 +118,10 @@ class Responder:
         if feed.caught_up:
             for each in served:
                 each.turn(time.time())
-        self.health.obstacle = self._obstacle(feed)
+        self._health.obstacle = self._obstacle(feed)
 
     def _turn_bgp(self, *, caught_up: bool) -> None:
-        self.health.turn()
+        self._health.turn()
         if self._bgp:
             self._bgp.turn(time.time(), caught_up=caught_up)
         if self._exabgp and self._exabgp.gone and not self._stop.is_set():
@@ -147,7 +133,7 @@ class Responder:
             return "no broker answers"
         if not feed.caught_up:
             return "reading the topic's history"
-        return "ExaBGP does not answer" if self._exabgp and not self._exabgp.answers else None
+        return self._bgp.obstacle if self._bgp else None
 
     def _is_finished(self, served: list[ServedHook]) -> bool:
         return all(each.finished for each in served) and (self._exabgp is None or self._exabgp.idle)
@@ -156,7 +142,7 @@ class Responder:
         """Let the attempts that are under way finish, so that they are not repeated, and save."""
         while any(each.outbox.courier.running for each in served):
             time.sleep(_BUSY_POLL)
-            self.health.turn()
+            self._health.turn()
             for each in served:
                 each.outbox.collect()
         try:

@@ -3,15 +3,13 @@
 from collections.abc import Callable, Iterable
 
 from ctd_worker.respond.bgp.routes import BgpRoute
-from ctd_worker.respond.metrics import ACTIONS, RespondMetrics
 
 
 class Announcer:
-    def __init__(self, send: Callable[[str], None], metrics: RespondMetrics) -> None:
+    def __init__(self, send: Callable[[str], None]) -> None:
         self.announced: dict[str, BgpRoute] = {}
         """By match."""
         self._send = send
-        self._metrics = metrics
 
     def announce_only(self, routes: list[BgpRoute], leftovers: Iterable[BgpRoute] = ()) -> None:
         """`leftovers` may have been announced by an earlier run, and are withdrawn unless they are wanted."""
@@ -24,5 +22,3 @@ class Announcer:
             if self.announced.get(match) != route:
                 self._send(f"announce {route}")
         self.announced = wanted
-        for action in ACTIONS:
-            self._metrics.rules.labels(action).set(sum(route.action == action for route in routes))

@@ -31,6 +31,11 @@ class BgpRoute:
     def tag(self) -> int:
         return zlib.crc32(self.match.encode())
 
+    @property
+    def family(self) -> str:
+        """As ExaBGP names it. Only an IPv6 address puts a colon into a match."""
+        return f"ipv{6 if ':' in self.match else 4} {'unicast' if self.action == 'blackhole' else 'flow'}"
+
     def __str__(self) -> str:
         """What follows `announce` or `withdraw`."""
         mark = f"large-community [ {MARK}{self.tag} ]"

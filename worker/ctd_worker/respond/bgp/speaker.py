@@ -1,16 +1,17 @@
 """Keeps ExaBGP, or the output of --dry-run, in step with the plan."""
 
-import sys
+from collections.abc import Collection
 from dataclasses import replace
 
 from ctd_worker.config.model import Config
 from ctd_worker.respond.bgp.announcer import Announcer
 from ctd_worker.respond.bgp.exabgp import ExaBgp
-from ctd_worker.respond.bgp.pipes import Pipes
+from ctd_worker.respond.bgp.neighbors import FLOW_FAMILIES, UNICAST_FAMILIES
 from ctd_worker.respond.bgp.plan import RoutePlan
 from ctd_worker.respond.bgp.policy import RoutePolicy
+from ctd_worker.respond.bgp.routes import BgpRoute
 from ctd_worker.respond.dry_run import show
-from ctd_worker.respond.metrics import RespondMetrics
+from ctd_worker.respond.metrics import ACTIONS, RespondMetrics
 from ctd_worker.respond.networks import ProtectedNetworks
 from ctd_worker.respond.notices import Notice
 
@@ -19,21 +20,39 @@ _REVIEW_INTERVAL = 1.0
 
 
 class BgpSpeaker:
-    """`now` is in epoch seconds."""
+    """With no `exabgp` it is a dry run. `now` is in epoch seconds."""
 
     def __init__(
-        self, config: Config, protected: ProtectedNetworks, metrics: RespondMetrics, now: float
+        self,
+        config: Config,
+        protected: ProtectedNetworks,
+        exabgp: ExaBgp | None,
+        metrics: RespondMetrics,
+        now: float,
     ) -> None:
         self._settings = replace(config.respond, hold=0.0) if config.kafka.until_end else config.respond
         self._plan = RoutePlan(self._settings, RoutePolicy(self._settings, protected), metrics)
-        self.exabgp: ExaBgp | None = None
-        if not self._settings.dry_run:
-            self.exabgp = ExaBgp(Pipes(sys.stdin.fileno(), sys.stdout.fileno()), metrics)
-        self._announcer = Announcer(self.exabgp.send if self.exabgp else show, metrics)
+        self._exabgp = exabgp
+        self._metrics = metrics
+        self._announcer = Announcer(exabgp.send if exabgp else show)
         self._plays_back = config.kafka.until_end and config.kafka.from_beginning
         self._has_spoken = False
         self._last_current = now
         self._last_review: float | None = None
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why a new rule would reach no router."""
+        if self._exabgp is None:
+            return None
+        if not self._exabgp.answers:
+            return "ExaBGP does not answer"
+        useful = FLOW_FAMILIES | UNICAST_FAMILIES if self._settings.blackhole_above else FLOW_FAMILIES
+        return (
+            None
+            if useful & self._exabgp.neighbors.open_families
+            else "no BGP session that takes our rules is up"
+        )
 
     def take(self, notice: Notice, now: float) -> None:
         self._plan.take(notice, now)
@@ -52,5 +71,10 @@ class BgpSpeaker:
             leftovers = [] if self._has_spoken else self._plan.recent_routes()
             self._announcer.announce_only(self._plan.routes(now), leftovers)
             self._has_spoken, self._last_review = True, now
-        if self.exabgp:
-            self.exabgp.turn(self._announcer.announced.values() if self._has_spoken else None)
+        routes: Collection[BgpRoute] = self._announcer.announced.values()
+        if self._exabgp:
+            self._exabgp.turn(routes if self._has_spoken else None)
+            routes = self._exabgp.reaching_a_router(routes)
+        self._metrics.missing.set(len(self._announcer.announced) - len(routes))
+        for action in ACTIONS:
+            self._metrics.rules.labels(action).set(sum(route.action == action for route in routes))
