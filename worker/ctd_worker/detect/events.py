@@ -79,6 +79,10 @@ class Filter(Struct, frozen=True, kw_only=True):
         Share, Meta(description="The part of the victim's normal packets that it matches.")
     ]
     safe: Annotated[bool, Meta(description="Discarding these packets leaves the victim's service working.")]
+    safe_if_attack: Annotated[
+        bool, Meta(description="Only the event's doubt keeps it from being `safe`.")
+    ] = False
+    reason: Annotated[str, Meta(description="Why it is or is not safe, in words.")] = ""
 
 
 class Excess(Struct, frozen=True):
@@ -137,6 +141,9 @@ class Event(Struct, frozen=True, kw_only=True):
     mix: Annotated[
         list[MixEntry], Meta(description="The victim's main kinds of traffic, heaviest first.")
     ] = []
+    doubtful: Annotated[bool, Meta(description="The traffic may be wanted.")] = False
+    doubt: Annotated[str | None, Meta(description="Why it may be wanted, in words.")] = None
+    recurs: Annotated[int, Meta(description="Like incidents of this victim in the last week.")] = 0
 
 
 def event_schema() -> dict[str, Any]:

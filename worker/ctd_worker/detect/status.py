@@ -21,6 +21,7 @@ class OpenIncident:
     packets_per_second: float
     bits_per_second: float
     sources: float
+    doubtful: bool = False
 
 
 @dataclass(frozen=True, slots=True)
