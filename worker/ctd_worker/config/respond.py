@@ -21,6 +21,7 @@ class RespondSettings:
     max_rules: int = 200
     widest_ipv4: int = 16
     widest_ipv6: int = 48
+    routers_lack: tuple[str, ...] = ()
     rate_limit: float | None = None
     """Bits a second."""
     blackhole_above: tuple[tuple[str, float], ...] = ()

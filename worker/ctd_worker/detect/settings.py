@@ -5,6 +5,8 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+from ctd_worker.detect.routers import check_lacking
+
 DETECTORS = ("residual", "paper")
 DEFAULT_WARMUP_STEPS = 12
 MOST_ATTACKERS = 20_000
@@ -52,6 +54,8 @@ class DetectorSettings:
     """The least excess that is an attack, in place of the default."""
     ceilings: tuple[RateLimit, ...] = ()
     """Rates that no single host may receive, whatever the traffic."""
+    routers_lack: tuple[str, ...] = ()
+    """What the operator's routers cannot match, as `routers.lacks` reads it."""
     max_attackers: int = 1000
     """The most addresses that an event lists."""
     max_fibers: int = 256
@@ -75,6 +79,7 @@ class DetectorSettings:
         _check_range("max_fibers", self.max_fibers, 0, 4096)
         _check_range("max_mixes", self.max_mixes, 0, 4096)
         _check_range("max_pairs", self.max_pairs, 100, 10**8)
+        check_lacking(self.routers_lack)
         for name in ("protect", "ignore", "trust"):
             for network in getattr(self, name):
                 _check_network(name, network)

@@ -11,6 +11,7 @@ from ctd_worker.config.options.declaration import (
     Option,
     choice,
 )
+from ctd_worker.detect.routers import check_lacking
 from ctd_worker.detect.settings import DetectorSettings, RateLimit
 
 
@@ -28,6 +29,17 @@ def rate_limits(value: object) -> tuple[RateLimit, ...]:
     return tuple(RateLimit(network, rates.get("pps"), rates.get("bps")) for network, rates in limits.items())
 
 
+def _lacking_keys(value: object) -> tuple[str, ...]:
+    entries = tuple(entry.lower() for entry in values.texts(value))
+    check_lacking(entries)
+    return entries
+
+
+ROUTERS_LACK = Option(
+    "routers_lack",
+    Kind(_lacking_keys, "KEY", repeats=True),
+    "What your routers' flowspec cannot match, such as tcp-flags or ipv6-packet-length.",
+)
 _RATES = Kind(rate_limits, "[CIDR=]RATE", repeats=True)
 
 DETECTION = Group(
@@ -58,6 +70,7 @@ DETECTION = Group(
             "Always report a host above this rate, such as 192.0.2.0/24=200kpps or 2Gbps.",
             field="ceilings",
         ),
+        ROUTERS_LACK,
         Option("max_attackers", COUNT, "Most addresses listed in one event."),
     ),
 )

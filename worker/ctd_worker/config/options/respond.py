@@ -7,6 +7,7 @@ from urllib.parse import urlsplit
 
 from ctd_worker.config import values
 from ctd_worker.config.options.declaration import DURATION, NETWORKS, PERIOD, SWITCH, Group, Kind, Option
+from ctd_worker.config.options.detection import ROUTERS_LACK
 from ctd_worker.config.options.kafka import BROKERS, KAFKA
 from ctd_worker.config.options.monitoring import LOG, METRICS
 from ctd_worker.config.respond import RespondSettings
@@ -106,6 +107,7 @@ _BGP = Group(
         Option("max_rules", Kind(values.whole(1), "N"), "Most rules announced at one time."),
         Option("widest_ipv4", Kind(values.whole(0, 32), "LENGTH"), "A wider IPv4 victim gets no rule."),
         Option("widest_ipv6", Kind(values.whole(0, 128), "LENGTH"), "A wider IPv6 victim gets no rule."),
+        ROUTERS_LACK,
         Option("rate_limit", Kind(_bit_rate, "RATE"), "Limit filters that are not safe to this bit rate."),
         Option(
             "blackhole_above",
