@@ -17,7 +17,8 @@ from threadpoolctl import threadpool_limits
 
 from ctd_worker.cli.tuning import tune_process
 from ctd_worker.ctd import DynamicCTD
-from ctd_worker.detect.detector import make_detector
+from ctd_worker.detect.factory import make_detector
+from ctd_worker.detect.policy import Policy
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.flows.addresses import IPV4_MAPPED
 from ctd_worker.flows.records import Flows
@@ -25,6 +26,7 @@ from ctd_worker.kafka.state.codec import encode_state
 from ctd_worker.steps.slab import merge, split_steps
 
 SETTINGS = DetectorSettings()
+POLICY = Policy(SETTINGS)
 FIRST_STEP = 340_000_000
 PROTECTED = 10 << 24
 VICTIM = PROTECTED + 77
@@ -94,7 +96,7 @@ def full_basis(scale):
     for step in range(40 + max(round(300 * scale), 5)):
         slab, seconds = timed(bucket, in_batches(network(step, rng, records)))
         bucketing.append(seconds)
-        updates.append(timed(detector.update, slab)[1])
+        updates.append(timed(detector.update, slab, POLICY)[1])
         sizes.append(len(slab))
     p50, p99 = np.percentile(updates[40:], [50, 99])
     status = detector.status()
@@ -112,7 +114,7 @@ def quiet_host(scale):
     rng, detector, steps = np.random.default_rng(0), make_detector(SETTINGS), max(round(5000 * scale), 5)
     clients = (rng.integers(2**28, 2**28 + 40, 4) for _ in range(steps))
     slabs = [bucket([flows(step, each, np.full(4, VICTIM), rng)]) for step, each in enumerate(clients)]
-    seconds = timed(lambda: [detector.update(slab) for slab in slabs])[1]
+    seconds = timed(lambda: [detector.update(slab, POLICY) for slab in slabs])[1]
     return [("Update and detection, four records a step", f"mean {seconds / steps * 1e3:.2f} ms")]
 
 
@@ -123,7 +125,7 @@ def spoofed_flood(scale):
         batches = in_batches(network(step, rng, 10_000))
         if step >= 15:
             batches += in_batches(flows(step, rng.integers(2**24, 2**32, 10**6), np.full(10**6, VICTIM), rng))
-        news, spent = timed(lambda batches=batches: detector.update(bucket(batches)))
+        news, spent = timed(lambda batches=batches: detector.update(bucket(batches), POLICY))
         events += news
         seconds.append(spent)
         snapshots.append(len(encode_state(detector.to_state())) / 2**20)
@@ -146,7 +148,9 @@ def tenfold(scale):
     def step_seconds(**shape):
         rng, detector = np.random.default_rng(0), make_detector(SETTINGS)
         steps = (in_batches(network(step, rng, **shape)) for step in range(20 + max(round(20 * scale), 1)))
-        seconds = [timed(lambda batches=batches: detector.update(bucket(batches)))[1] for batches in steps]
+        seconds = [
+            timed(lambda batches=batches: detector.update(bucket(batches), POLICY))[1] for batches in steps
+        ]
         return statistics.median(seconds[20:])
 
     base = {"records": 20_000, "sources": 100_000, "destinations": 5000}
@@ -174,7 +178,7 @@ def endless(scale):
             records = flows(step, sources, np.concatenate([PROTECTED + servers * 256, strays]), rng)
             slab, building = timed(bucket, [records])
             reference.append(building)
-            seconds.append(timed(detector.update, slab)[1])
+            seconds.append(timed(detector.update, slab, POLICY)[1])
         state = detector.to_state()
         drift = max(drift, inverse_error(DynamicCTD.from_state(state.who.model).basis))
         rows.append((sum(seconds) / tenth, sum(seconds) / sum(reference), peak_megabytes()))

@@ -4,7 +4,8 @@ from ipaddress import IPv4Address
 
 import numpy as np
 
-from ctd_worker.detect.detector import make_detector
+from ctd_worker.detect.factory import make_detector
+from ctd_worker.detect.policy import Policy
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.flows.addresses import parse_addresses
 from ctd_worker.flows.records import Flows
@@ -39,8 +40,9 @@ class Trace:
             bots = rng.choice(sources, size, replace=False)
             parts = self._parts(bots, *(np.full(size, value) for value in (victim, step, float(packets))))
             slabs[step] = self._merge([*parts, slabs[step]] if step in slabs else parts)
-        detector = make_detector(DetectorSettings(detector="paper", seed=seed))
-        named = {event.victim for step in sorted(slabs) for event in detector.update(slabs[step])}
+        settings = DetectorSettings(detector="paper", seed=seed)
+        detector, policy = make_detector(settings), Policy(settings)
+        named = {event.victim for step in sorted(slabs) for event in detector.update(slabs[step], policy)}
         return {str(_FIRST_DESTINATION + victim) for victim in attacked}, named
 
     def _merge(self, parts):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from ctd_worker.detect.detector import make_detector
+from ctd_worker.detect.factory import make_detector
 from ctd_worker.detect.settings import DetectorSettings
 from tests.support.sampled import ACK, Sampled
 from tests.support.traffic import OTHER, SERVER, block, feed, victims

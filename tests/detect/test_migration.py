@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ctd_worker.detect.detector import make_detector
-from ctd_worker.detect.measure.clock import Ticks
-from ctd_worker.detect.model.usual_sources import SOURCES, UsualSources
+from ctd_worker.detect.baselines.ticks import Ticks
+from ctd_worker.detect.baselines.usual_sources import UsualSources
+from ctd_worker.detect.factory import make_detector
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.errors import UserError
 from ctd_worker.steps.rows import counts, unpack_kinds
@@ -45,8 +45,12 @@ def test_baselines_and_regular_clients_are_kept_and_only_the_new_view_warms_up()
         baselines["keys"][current], Ticks(baselines["ticks"] + 1, 0, 1, 1, 1, 0)
     )
     assert current.any()
-    np.testing.assert_allclose(past.mean[SOURCES:].T, baselines["values"][current, 4:7], rtol=1e-5)
-    np.testing.assert_allclose(past.peak.T, baselines["values"][current, 7:9])
+    np.testing.assert_allclose(
+        np.transpose([past.mean.seen, past.mean.packets, past.mean.bytes]),
+        baselines["values"][current, 4:7],
+        rtol=1e-5,
+    )
+    np.testing.assert_allclose(past.peak.lines.T, baselines["values"][current, 7:9])
     assert new.clients.keys.tolist() == state["regulars"]["keys"].tolist() != []
     assert new.clients.values[:, 0].tolist() == state["regulars"]["first"].tolist()
     assert (new.who.ticks.warming, new.what.ticks.warming, detector.status().warmup_remaining) == (

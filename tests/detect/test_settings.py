@@ -6,7 +6,7 @@ import msgspec
 import numpy as np
 import pytest
 
-from ctd_worker.detect.detector import make_detector
+from ctd_worker.detect.factory import make_detector
 from ctd_worker.detect.settings import DetectorSettings, RateLimit
 from tests.support.traffic import (
     NTP,

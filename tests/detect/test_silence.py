@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ctd_worker.detect.detector import make_detector
+from ctd_worker.detect.factory import make_detector
 from ctd_worker.detect.settings import DetectorSettings
 from tests.support.traffic import (
     DNS,

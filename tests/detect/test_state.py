@@ -6,9 +6,10 @@ import msgspec
 import numpy as np
 import pytest
 
-from ctd_worker.detect.detector import make_detector
+from ctd_worker.detect.baselines import clients, usual_rates, usual_sources
+from ctd_worker.detect.factory import make_detector
 from ctd_worker.detect.incidents import tracker
-from ctd_worker.detect.model import clients, usual_rates, usual_sources
+from ctd_worker.detect.policy import Policy
 from ctd_worker.detect.settings import DetectorSettings, RateLimit
 from ctd_worker.kafka.state.codec import decode_state, encode_state
 from tests.support.traffic import (
@@ -64,8 +65,8 @@ def test_restoring_at_every_step_changes_nothing(eventful, settings):
     events = []
     for slab in eventful:
         restored = make_detector(settings, decode_state(encode_state(restored.to_state())))
-        events += (expected := steady.update(slab))
-        assert msgspec.json.encode(restored.update(slab)) == msgspec.json.encode(expected)
+        events += (expected := steady.update(slab, Policy(settings)))
+        assert msgspec.json.encode(restored.update(slab, Policy(settings))) == msgspec.json.encode(expected)
         assert restored.status() == steady.status()
     assert encode_state(restored.to_state()) == encode_state(steady.to_state())
     assert {event.event for event in events} >= {"start", "end"}
@@ -95,7 +96,7 @@ def test_tuning_across_a_restore_keeps_the_model_and_the_incidents(eventful, cha
     tuned = make_detector(DetectorSettings(**changes), decode_state(encode_state(detector.to_state())))
     assert tuned.status().warmup_remaining == 0
     assert tuned.status().fibers == changes.get("max_fibers", detector.status().fibers)
-    events = feed(tuned, eventful[17:])
+    events = feed(tuned, eventful[17:], Policy(DetectorSettings(**changes)))
     assert victims(events) == ["198.18.0.0/24", THIRD]
     assert [event.event for event in events if event.id == start.id][-1] == "end"
 
@@ -121,17 +122,16 @@ def test_an_incident_that_runs_out_in_a_gap_ends_when_it_ran_out(under_attack):
 @pytest.mark.parametrize("kind", ["residual", "paper"])
 def test_empty_slabs_are_steps_like_any_other(under_attack, kind):
     slabs = under_attack[1]
-    detector = make_detector(
-        DetectorSettings(detector=kind, ceilings=(RateLimit(OTHER, pps=1),) * (kind != "paper"))
-    )
+    settings = DetectorSettings(detector=kind, ceilings=(RateLimit(OTHER, pps=1),) * (kind != "paper"))
+    detector, policy = make_detector(settings), Policy(settings)
     empty = [
         replace(slabs[0], step=slabs[0].step + step, records=0, rows=slabs[0].rows[:0]) for step in range(60)
     ]
     small = Traffic()
     small.add(0, small.pool(1), THIRD)
-    assert not feed(detector, small.slabs() + empty[1:16])
+    assert not feed(detector, small.slabs() + empty[1:16], policy)
     assert detector.status().warmup_remaining == 0
-    events = feed(detector, slabs[16:17] + empty[17:])
+    events = feed(detector, slabs[16:17] + empty[17:], policy)
     assert [(event.event, seconds(event.time)) for event in events] == [("start", 85), ("end", 235)]
 
 
@@ -150,7 +150,7 @@ def test_end_incidents_acts_as_a_gap_would(under_attack):
 
 def test_a_clock_reset_ends_incidents_and_keeps_what_was_learned(under_attack):
     detector, slabs, start = under_attack
-    [end] = detector.update(slabs[0])
+    [end] = feed(detector, slabs[:1])
     assert (end.id, seconds(end.time), end.summary.reason) == (start.id, 100, "clock_reset")
     assert detector.status().fibers > 0
     [again] = feed(detector, slabs[1:17])
@@ -184,7 +184,7 @@ def test_the_state_stays_bounded_under_ever_changing_addresses(monkeypatch, kind
     detector = make_detector(DetectorSettings(detector=kind, max_fibers=8))
     sizes = []
     for slab in traffic.slabs():
-        detector.update(slab)
+        feed(detector, [slab])
         sizes.append(len(encode_state(detector.to_state())))
     assert np.max(sizes[110:]) < 1.1 * np.max(sizes[70:110])
     assert detector.status().fibers == 8

@@ -5,14 +5,16 @@ from datetime import datetime
 
 import numpy as np
 
-from ctd_worker.detect.detector import make_detector
+from ctd_worker.detect.factory import make_detector
 from ctd_worker.detect.networks import Network
+from ctd_worker.detect.policy import Policy
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.flows.addresses import format_addresses
 from ctd_worker.flows.records import Flows
 from ctd_worker.kafka.state.codec import decode_state, encode_state
 from ctd_worker.steps.slab import merge, split_steps
 
+DEFAULT_POLICY = Policy(DetectorSettings())
 EPOCH = 1_700_000_400
 SERVER, OTHER, THIRD = "192.0.2.10", "198.51.100.20", "203.0.113.30"
 
@@ -116,11 +118,11 @@ class Traffic:
 
     def events(self, **options):
         settings = DetectorSettings(step=self.step, **options)
-        return feed(make_detector(settings), self.slabs(settings.max_pairs))
+        return feed(make_detector(settings), self.slabs(settings.max_pairs), Policy(settings))
 
 
-def feed(detector, slabs):
-    return [event for slab in slabs for event in detector.update(slab)]
+def feed(detector, slabs, policy=DEFAULT_POLICY):
+    return [event for slab in slabs for event in detector.update(slab, policy)]
 
 
 def starts(events):

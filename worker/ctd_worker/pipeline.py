@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterable
 from itertools import pairwise
 from typing import Any
 
-from ctd_worker.detect.detector import make_detector
 from ctd_worker.detect.events import Event
+from ctd_worker.detect.factory import make_detector
+from ctd_worker.detect.policy import Policy
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.detect.status import Status
 from ctd_worker.errors import UserError
@@ -48,6 +49,7 @@ class Pipeline:
     ) -> None:
         self._assembler = Assembler(timing, settings.max_pairs, state.steps if state else None)
         self._detector = make_detector(settings, state.detector if state else None, time.perf_counter)
+        self._policy = Policy(settings)
         self.mute_before = -math.inf
         """Events of steps before this one were published by an earlier run, and are not returned again."""
         self.silenced = False
@@ -107,7 +109,7 @@ class Pipeline:
         steps = 0
         for slab in slabs:
             began = time.perf_counter()
-            found = self._detector.update(slab)
+            found = self._detector.update(slab, self._policy)
             self._metrics.update_duration.observe(time.perf_counter() - began)
             for view, seconds in self._detector.view_seconds.items():
                 self._metrics.view_duration.labels(view).observe(seconds)

@@ -10,6 +10,8 @@ from ctd_worker.steps.keys import Indices, Keys
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 
+_NEXT_TO_NOTHING = 1e-12
+
 
 def sum_by(groups: Indices, values: NDArray[Any], count: int) -> Floats:
     """The sum of `values` in each of `count` groups. Shape (m, n) gives (m, count)."""
@@ -18,16 +20,20 @@ def sum_by(groups: Indices, values: NDArray[Any], count: int) -> Floats:
     return np.bincount(groups, values, count).astype(np.float64, copy=False)
 
 
+def group_totals(labels: NDArray[np.integer], values: NDArray[Any]) -> Floats:
+    """For each item, the sum of `values` over all items that have its label."""
+    groups = np.unique(labels, return_inverse=True)[1]
+    return sum_by(groups, values, 0)[groups]
+
+
 def ratio(numerator: Any, denominator: Any) -> Any:
-    """The quotient of non-negative numbers, with 0 / 0 as 0."""
-    return numerator / np.maximum(denominator, 1e-12)
+    """The quotients of arrays of non-negative numbers, with 0 / 0 as 0."""
+    return numerator / np.maximum(denominator, _NEXT_TO_NOTHING)
 
 
-def faded(memory: float, idle: Indices) -> Floats:
-    """`memory ** idle`. Many exponents, none of them large, are quicker to look up."""
-    if len(idle) > 256 and 0 <= idle.min() <= (longest := idle.max()) < len(idle):
-        return np.power(memory, np.arange(longest + 1), dtype=np.float64).take(idle)
-    return np.power(memory, idle, dtype=np.float64)
+def share_of(part: float, whole: float) -> float:
+    """The quotient of two non-negative numbers, with 0 / 0 as 0."""
+    return float(part / max(whole, _NEXT_TO_NOTHING))
 
 
 def spans(starts: Indices, ends: Indices) -> Indices:
@@ -41,9 +47,9 @@ def largest(values: NDArray[Any], count: int) -> Indices:
     """The positions of the `count` largest values, ascending. Ties go to the earliest, on any CPU."""
     if len(values) <= count:
         return np.arange(len(values))
-    bar = np.partition(values, -count)[-count]
-    chosen = values > bar
-    chosen[(values == bar).nonzero()[0][: count - np.count_nonzero(chosen)]] = True
+    least = np.partition(values, -count)[-count]
+    chosen = values > least
+    chosen[np.flatnonzero(values == least)[: count - np.count_nonzero(chosen)]] = True
     return np.flatnonzero(chosen)
 
 

@@ -1,45 +1,64 @@
-"""What the pipeline needs of a detector."""
-
-from typing import Protocol
+"""The default detector: the stages of a step, in order."""
 
 from ctd_worker.detect.events import Event
-from ctd_worker.detect.migration import migrate
-from ctd_worker.detect.paper import PaperDetector, StoredPaper
-from ctd_worker.detect.residual import ResidualDetector, StoredResidual
+from ctd_worker.detect.incidents.follow import follow_attacks
+from ctd_worker.detect.incidents.tracker import Tracker
+from ctd_worker.detect.incidents.victims import find_attacks
+from ctd_worker.detect.model import TrafficModel
+from ctd_worker.detect.policy import Policy
+from ctd_worker.detect.rises.screening import find_rises
+from ctd_worker.detect.rules import apply_rules
 from ctd_worker.detect.settings import DetectorSettings
-from ctd_worker.detect.status import Clock, Status, View
+from ctd_worker.detect.state import StoredResidual
+from ctd_worker.detect.status import Clock, FactorSizes, Status, View
 from ctd_worker.steps.slab import Slab
-from ctd_worker.stored import read_part, version_of
 
 
-class Detector(Protocol):
-    view_seconds: dict[View, float]
-    """What each view spent on the latest step, by the clock that was handed in."""
+class ResidualDetector:
+    def __init__(self, settings: DetectorSettings, stored: StoredResidual, clock: Clock) -> None:
+        self._settings = settings
+        self._model = TrafficModel(settings, stored, clock)
+        self._incidents = Tracker(settings, stored.incidents)
 
-    def update(self, slab: Slab) -> list[Event]:
-        """Judge one merged slab and learn from it. An empty one counts as a step in which nothing came.
-
-        Steps ascend, and gaps cost nothing. A step at or before the last one means that the stream's
-        clock was reset: open incidents end, and what was learned is kept.
-        """
+    def update(self, slab: Slab, policy: Policy) -> list[Event]:
+        ended = self._incidents.begin_step(slab.step)
+        # All of the step's traffic, as arrays.
+        evidence = self._model.observe(slab, policy, self._incidents.inherited_victims())
+        rises = find_rises(evidence, policy)
+        # The few targets that rose, one at a time.
+        alarms = apply_rules(rises)
+        attacks = find_attacks(evidence, alarms, self._incidents.announced_prefixes()) if alarms else []
+        events, lesson = follow_attacks(evidence, attacks, self._incidents)
+        # Only now is it known which traffic must not be learned.
+        self._model.learn(evidence, rises, lesson, policy)
+        return ended + events + self._incidents.expire(slab.step)
 
     def end_incidents(self) -> list[Event]:
-        """End what is open, as a long gap would. Later slabs may still go on from the last step."""
+        return self._incidents.expire(None)
 
-    def to_state(self) -> object:
-        """A snapshot that later steps do not change, from which `make_detector` goes on bit for bit."""
+    @property
+    def view_seconds(self) -> dict[View, float]:
+        return self._model.view_seconds
 
-    def status(self) -> Status: ...
-
-
-def make_detector(settings: DetectorSettings, state: object = None, clock: Clock = float) -> Detector:
-    """A new detector, or one that takes over `state`, which must have the same `step` and `detector`."""
-    if isinstance(state, dict) and version_of(state) == 1:
-        state = migrate(state, settings)
-    if settings.detector == "paper":
-        return PaperDetector(
-            settings, None if state is None else read_part(StoredPaper, state, "detector"), clock
+    def to_state(self) -> StoredResidual:
+        model = self._model
+        return StoredResidual(
+            what=model.what.to_state(),
+            who=model.who.to_state(),
+            clients=model.clients.table.to_state(),
+            waiting_clients=list(model.clients.waiting),
+            long_flows=model.long_flows,
+            sent=model.sent,
+            incidents=self._incidents.to_state(),
+            unexplained=model.unexplained,
         )
-    return ResidualDetector(
-        settings, None if state is None else read_part(StoredResidual, state, "detector"), clock
-    )
+
+    def status(self) -> Status:
+        what, who = self._model.what, self._model.who
+        sizes: dict[View, FactorSizes] = {
+            "what": FactorSizes.of(what.model),
+            "who": FactorSizes.of(who.model),
+        }
+        # After an upgrade from format 1, the view `what` warms up by itself.
+        remaining = max(self._settings.warmup_steps - what.ticks.count, 0) * self._settings.step
+        return Status(sizes, self._model.unexplained, remaining, self._incidents.announced())

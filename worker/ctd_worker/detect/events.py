@@ -8,6 +8,7 @@ from msgspec import Meta, Struct
 
 Rule = Literal["sources", "packets", "ceiling", "paper"]
 EndReason = Literal["quiet", "growth", "clock_reset", "displaced"]
+ExcessUnit = Literal["packets_per_second", "bits_per_second", "connections_per_second", "sources"]
 VectorKind = Literal[
     "syn_flood",
     "tcp_flood",
@@ -89,7 +90,7 @@ class Excess(Struct, frozen=True):
     """The measurement that raised the alarm, and the limit that it passed."""
 
     traffic: Annotated[str, Meta(description="What was measured, such as `UDP from port 53`.")]
-    unit: Literal["packets_per_second", "bits_per_second", "connections_per_second", "sources"]
+    unit: ExcessUnit
     measured: float
     limit: float
 

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from ctd_worker.detect.baselines.table import StoredTable
+from ctd_worker.detect.baselines.usual_rates import MEAN_SECONDS
+from ctd_worker.detect.explain.what import What
 from ctd_worker.detect.incidents.incident import incident_id
 from ctd_worker.detect.measure.long_flows import LongFlows
-from ctd_worker.detect.model.table import StoredTable
 from ctd_worker.detect.settings import DetectorSettings
-from ctd_worker.detect.thresholds import MEAN_SECONDS
-from ctd_worker.detect.views import What
 from ctd_worker.errors import UserError
 
 Old = dict[str, Any]

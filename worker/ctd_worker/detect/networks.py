@@ -6,8 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ctd_worker.detect.arrays import Floats, Mask
-from ctd_worker.detect.settings import DetectorSettings, RateLimit
+from ctd_worker.detect.arrays import Mask
 from ctd_worker.flows.addresses import IPV4_MAPPED, format_addresses
 from ctd_worker.flows.records import Addresses
 from ctd_worker.steps.keys import IPV4_PREFIX, IPV6_PREFIX, Indices, address_keys, find
@@ -32,7 +31,8 @@ class Network(NamedTuple):
     @classmethod
     def host(cls, address: Addresses) -> Self:
         """`address` is one row."""
-        return cls(int(address[0]) << 64 | int(address[1]), _BITS)
+        high, low = address
+        return cls(int(high) << 64 | int(low), _BITS)
 
     @classmethod
     def prefix(cls, address: Addresses) -> "Network":
@@ -73,8 +73,8 @@ class Network(NamedTuple):
         ]
 
     def contains(self, addresses: Addresses) -> Mask:
-        same = addresses & _halves(_netmask(self.length)) == self.address
-        inside: Mask = same[:, 0] & same[:, 1]
+        same_high, same_low = (addresses & _halves(_netmask(self.length)) == self.address).T
+        inside: Mask = same_high & same_low
         return inside
 
 
@@ -101,42 +101,13 @@ class NetworkTable:
             matches[found] = members[places[found]]
         return matches
 
-
-class Scope:
-    """The operator's say in which pairs are watched."""
-
-    def __init__(self, settings: DetectorSettings) -> None:
-        self._protect = NetworkTable(settings.protect)
-        self._ignore = NetworkTable(settings.ignore)
-        self._trust = NetworkTable(settings.trust)
-
-    def watches(self, hosts: Addresses, host_of_row: Indices, sources: Addresses) -> Mask:
-        if not (self._ignore or self._protect or self._trust):
-            return np.ones(len(sources), bool)
-        watched = (self._ignore.match(hosts) < 0) & ((self._protect.match(hosts) >= 0) | (not self._protect))
-        rows: Mask = watched[host_of_row] & (self._trust.match(sources) < 0)
-        return rows
-
-
-class RateTable:
-    """Rates by network. Each unit is looked up by itself, so a rate in bits never hides one in packets."""
-
-    def __init__(self, limits: Sequence[RateLimit]) -> None:
-        self._units, self._empty = [], not limits
-        for unit in ("pps", "bps"):
-            given = [limit for limit in limits if getattr(limit, unit)]
-            rates = np.array([getattr(limit, unit) for limit in given] + [np.nan])
-            self._units.append((NetworkTable([limit.network for limit in given]), rates))
-
-    def rates(self, addresses: Addresses) -> Floats:
-        """(2, n): the packets and bits a second of the narrowest networks that give them, or NaN."""
-        if self._empty:
-            return np.full((2, len(addresses)), np.nan)
-        return np.array([rates[networks.match(addresses)] for networks, rates in self._units])
+    def holds(self, addresses: Addresses) -> Mask:
+        return self.match(addresses) >= 0
 
 
 def is_ipv4(addresses: Addresses) -> Mask:
-    mapped: Mask = (addresses[:, 0] == 0) & (addresses[:, 1] >> 32 == IPV4_MAPPED >> 32)
+    high, low = addresses.T
+    mapped: Mask = (high == 0) & (low >> 32 == IPV4_MAPPED >> 32)
     return mapped
 
 

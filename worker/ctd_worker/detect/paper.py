@@ -8,12 +8,15 @@ from numpy.typing import NDArray
 from ctd_worker.ctd import Fibers
 from ctd_worker.detect.arrays import as_rows, sum_by
 from ctd_worker.detect.events import Event
-from ctd_worker.detect.incidents.incident import NO_TRAFFIC, Onset, Sighting, incident_id
+from ctd_worker.detect.explain.factors import open_model
+from ctd_worker.detect.incidents.incident import Onset, incident_id
+from ctd_worker.detect.incidents.sighting import NO_TRAFFIC, Sighting
 from ctd_worker.detect.incidents.tracker import StoredIncidents, Tracker
-from ctd_worker.detect.measure.inflow import ALL_PACKETS, Inflow, read_inflow
+from ctd_worker.detect.measure.inflow import Inflow, read_inflow
 from ctd_worker.detect.measure.long_flows import LongFlows
-from ctd_worker.detect.model.factors import open_model
-from ctd_worker.detect.networks import Network, Scope
+from ctd_worker.detect.measure.streams import Streams
+from ctd_worker.detect.networks import Network
+from ctd_worker.detect.policy import Policy
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.detect.status import Clock, FactorSizes, Status, View
 from ctd_worker.steps.slab import Slab
@@ -42,7 +45,7 @@ class PaperDetector:
 
     def __init__(self, settings: DetectorSettings, stored: StoredPaper | None, clock: Clock) -> None:
         stored = stored or StoredPaper(None, None, np.empty(0, np.int64), 0, 0.0, 0.0)
-        self._settings, self._clock, self._scope = settings, clock, Scope(settings)
+        self._settings, self._clock = settings, clock
         self._incidents = Tracker(settings, stored.incidents)
         self._model = open_model(stored.model, settings, settings.max_fibers, _SAMPLES, _EPSILON)
         self._represented = dict.fromkeys(stored.represented.tolist())
@@ -50,15 +53,15 @@ class PaperDetector:
         self._unexplained = stored.unexplained
         self.view_seconds: dict[View, float] = {}
 
-    def update(self, slab: Slab) -> list[Event]:
+    def update(self, slab: Slab, policy: Policy) -> list[Event]:
         began, events = self._clock(), self._incidents.begin_step(slab.step)
-        inflow = read_inflow(slab, LongFlows.none(), self._scope, self._settings.step)
+        inflow = read_inflow(slab, LongFlows.none(), policy, self._settings.step)
         packets = sum_by(
-            inflow.first_of_pair.cumsum() - 1, inflow.amounts[ALL_PACKETS], int(inflow.first_of_pair.sum())
+            inflow.first_of_pair.cumsum() - 1, inflow.amounts.record_packets, int(inflow.first_of_pair.sum())
         )
         rows, labels = inflow.first_of_pair.nonzero()[0][packets > 0], as_rows(inflow.host_keys)
         fibers = Fibers(
-            rows.searchsorted(inflow.bounds),
+            rows.searchsorted(inflow.host_bounds),
             as_rows(inflow.source_keys[rows]),
             packets[packets > 0],
             labels[:, None],
@@ -100,8 +103,9 @@ class PaperDetector:
         return first
 
     def _report(self, inflow: Inflow, host: int) -> list[Event]:
-        victim, rows = Network.host(inflow.host_addresses[host]), inflow.rows_of(np.array([host]))
-        sighting = Sighting(inflow, rows, rows, np.zeros(len(rows), bool), self._unexplained, None)
+        victim = Network.host(inflow.host_addresses[host])
+        streams = Streams(inflow, inflow.places_of(np.array([host])))
+        sighting = Sighting(streams, streams, np.zeros(len(streams), bool), self._unexplained, None)
         onset = Onset(
             incident_id(str(victim), inflow.step), str(victim), "paper", inflow.step, 0, NO_TRAFFIC, None
         )

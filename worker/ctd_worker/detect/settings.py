@@ -12,6 +12,9 @@ DEFAULT_WARMUP_STEPS = 12
 MOST_ATTACKERS = 20_000
 """This many IPv6 addresses keep an event under 900 kB, and so within Kafka's default message size."""
 
+_FEWEST_STEPS_AVERAGED = 15
+"""With very long steps, a mean of fewer would swing as much as the traffic does."""
+
 
 @dataclass(frozen=True, slots=True)
 class RateLimit:
@@ -32,7 +35,10 @@ class RateLimit:
 
 @dataclass(frozen=True, slots=True)
 class DetectorSettings:
-    """All but `step` and `detector` may change between a snapshot and its restore."""
+    """All but `step` and `detector` may change between a snapshot and its restore.
+
+    The sensitivity, `min_sources`, the networks, floors and ceilings take effect only through `Policy`.
+    """
 
     step: float = 5.0
     """Seconds in a step."""
@@ -88,18 +94,13 @@ class DetectorSettings:
     def warmup_steps(self) -> int:
         return DEFAULT_WARMUP_STEPS if self.warmup is None else self.steps_in(self.warmup)
 
-    @property
-    def source_floor(self) -> float:
-        """`min_sources` at this sensitivity."""
-        return self.min_sources / self.sensitivity
-
     def steps_in(self, seconds: float) -> int:
         """The fewest steps that cover `seconds`."""
         return math.ceil(round(seconds / self.step, 6))
 
     def memory(self, seconds: float) -> float:
-        """The share of a moving average over `seconds` that one step keeps. It spans 15 steps at least."""
-        return 1 - 1 / max(self.steps_in(seconds), 15)
+        """The share of a moving average over `seconds` that one step keeps."""
+        return 1 - 1 / max(self.steps_in(seconds), _FEWEST_STEPS_AVERAGED)
 
 
 def _check_range(name: str, value: float, least: float, most: float) -> None:

@@ -3,7 +3,7 @@
 A kind is one number. Kinds are stored in slabs and snapshots, so their values must never change.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,6 +33,7 @@ NO_SIZE, BARE, SMALL, MEDIUM, LARGE, FULL, SYN_ONLY, SYN_ACK, STRAY, BARE_UNFLAG
 """Shapes. Stray TCP is resets, or lacks both SYN and ACK. Unflagged TCP is from an exporter without flags."""
 
 KIND_BITS = 20
+KIND_MASK = (1 << KIND_BITS) - 1
 _PROTOCOL_SHIFT, _END_SHIFT, _SERVICE_SHIFT = 12, 10, 4
 _SHAPE_OF_SIZE = np.searchsorted(SIZE_LIMITS, np.arange(0x10000)).astype(np.uint8)
 _SERVICE_OF_PORT = np.zeros(0x10000, np.uint8)
@@ -44,9 +45,20 @@ def make_kinds(protocol: Any, end: Any, service: Any, shape: Any) -> Any:
     return protocol << _PROTOCOL_SHIFT | end << _END_SHIFT | service << _SERVICE_SHIFT | shape
 
 
-def split_kinds(kinds: Any) -> tuple[Any, Any, Any, Any]:
-    """The protocol, end, service number and shape, of one kind or of an array of them."""
-    return kinds >> _PROTOCOL_SHIFT, kinds >> _END_SHIFT & 3, kinds >> _SERVICE_SHIFT & 63, kinds & 15
+class KindParts(NamedTuple):
+    """Numbers for one kind, or arrays for many."""
+
+    protocol: Any
+    end: Any
+    service: Any
+    """A place in `SERVICES`."""
+    shape: Any
+
+
+def split_kinds(kinds: Any) -> KindParts:
+    return KindParts(
+        kinds >> _PROTOCOL_SHIFT, kinds >> _END_SHIFT & 3, kinds >> _SERVICE_SHIFT & 63, kinds & 15
+    )
 
 
 def classify(

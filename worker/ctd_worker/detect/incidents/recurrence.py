@@ -10,11 +10,15 @@ from ctd_worker.detect.events import Resemblance
 from ctd_worker.steps.keys import Keys
 from ctd_worker.stored import Part
 
+LEAST_SIMILARITY = 0.3
+"""An earlier incident is named if this share of the attackers took part in it."""
+LEAST_COMPARED = 10
+"""The share is taken of at least so many attackers, so that one in common makes no likeness."""
+
 _ATTACKS = 64
 _FIBER_SIZE = 1024
 _EPSILON = 0.05
-_LEAST_SIMILARITY = 0.3
-_LEAST_COMPARED = 10
+"""An attack that differs by less from those in the basis adds nothing to it."""
 _EVERY_ROW = 2**63 - 1
 
 
@@ -36,11 +40,12 @@ class Recurrence:
         if not len(self._basis) or not len(sample):
             return None
         fiber = _fiber(sample, _EVERY_ROW)
-        shared = self._basis.project(fiber).products[0]
-        comparable = fiber.rows.searchsorted(self._basis.labels[:, 0], "right")
-        similarity = shared / np.maximum(comparable, min(len(sample), _LEAST_COMPARED))
+        [shared] = self._basis.project(fiber).products
+        [complete_up_to] = self._basis.labels.T
+        comparable = fiber.rows.searchsorted(complete_up_to, "right")
+        similarity = shared / np.maximum(comparable, min(len(sample), LEAST_COMPARED))
         best = len(similarity) - 1 - int(similarity[::-1].argmax())
-        if similarity[best] < _LEAST_SIMILARITY:
+        if similarity[best] < LEAST_SIMILARITY:
             return None
         earlier = self._incidents[best]
         return Resemblance(earlier["id"], earlier["victim"], round(float(similarity[best]), 3))

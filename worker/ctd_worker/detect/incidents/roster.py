@@ -15,7 +15,9 @@ from ctd_worker.stored import Part
 SAMPLE_SIZE = 8192
 
 _LEAST_KEPT = 2048
+"""The heaviest attackers that are kept by address, however few an event lists."""
 _CANDIDATES = 8
+"""For each one that is kept, so many of a step's heaviest streams are considered."""
 _TOP_PREFIXES = 10
 
 
@@ -58,7 +60,8 @@ class Roster(Part, frozen=True, tag=2):
         return max(round(seen * self.scale), len(self.packets))
 
     def heaviest(self, count: int) -> list[str]:
-        order = np.lexsort((self.addresses[:, 1], self.addresses[:, 0], -self.packets))
+        high, low = self.addresses.T
+        order = np.lexsort((low, high, -self.packets))
         return format_addresses(self.addresses[order[:count]])
 
     def top_prefixes(self) -> list[SourcePrefix]:

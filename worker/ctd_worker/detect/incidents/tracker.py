@@ -2,23 +2,31 @@
 
 from msgspec.structs import astuple, replace
 
-from ctd_worker.detect.events import EndReason, Event
-from ctd_worker.detect.incidents.incident import Incident, Onset, Sighting
+from ctd_worker.detect.events import EndReason, Event, Filter
+from ctd_worker.detect.incidents.incident import Incident, Onset
 from ctd_worker.detect.incidents.recurrence import Recurrence, StoredRecurrence
+from ctd_worker.detect.incidents.sighting import Sighting
+from ctd_worker.detect.measure.long_flows import LONGEST_TIMEOUT_SECONDS
 from ctd_worker.detect.networks import Network
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.detect.status import OpenIncident
-from ctd_worker.detect.thresholds import (
-    LONGEST_TIMEOUT_SECONDS,
-    MOMENT_SECONDS,
-    PATIENCE_SECONDS,
-    QUIET_SECONDS,
-)
 from ctd_worker.stored import Part
 
 MAX_INCIDENTS = 200
 
-_UPDATE_SECONDS = 60.0
+QUIET_SECONDS = 150.0
+"""An incident ends after so long without attack, so that pulses make one incident."""
+LAPSE_SECONDS = 5.0
+"""One that has not been announced yet is dropped after so long without alarm."""
+LONGEST_PATIENT_STEP_SECONDS = 20.0
+"""An attack that fills a longer step has lasted long enough, and is announced at once."""
+UPDATE_SECONDS = 60.0
+DISPLACING_SIZE = 2.0
+"""When there is no room, a new incident ends the smallest one if it is over this many times its size."""
+
+_LATE_EXPORT_STEPS = 2
+_UPDATES_THAT_NOTE_ATTACKERS = (0, 2)
+"""The attackers are noted for `resembles` at the start, and again once more of them have been seen."""
 
 
 class StoredIncidents(Part, frozen=True, tag=2):
@@ -28,7 +36,7 @@ class StoredIncidents(Part, frozen=True, tag=2):
 
 
 class Tracker:
-    """Incidents by victim, oldest first. One not yet announced lapses after a moment without alarm."""
+    """Incidents by victim, oldest first."""
 
     def __init__(self, settings: DetectorSettings, stored: StoredIncidents | None) -> None:
         self._settings = settings
@@ -52,43 +60,33 @@ class Tracker:
         return [event for victim in over for event in self.end(victim, due[victim], "quiet")]
 
     def admit(self, victim: Network, onset: Onset, sighting: Sighting) -> list[Event]:
-        """Open an incident if it fits, if need be by ending one of less than half its size."""
+        """Open an incident if it fits, if need be by ending a much smaller one."""
         events = []
         if len(self.open) >= MAX_INCIDENTS:
             smallest = min(self.open, key=lambda each: self.open[each].peak.packets_per_second)
-            if sighting.traffic.packets_per_second <= 2 * self.open[smallest].peak.packets_per_second:
+            if (
+                sighting.traffic.packets_per_second
+                <= DISPLACING_SIZE * self.open[smallest].peak.packets_per_second
+            ):
                 return []
             events = self.end(smallest, onset.step, "displaced")
         self.open[victim] = Incident.begin(onset)
         return events
 
     def observe(self, victim: Network, sighting: Sighting, patience: float) -> list[Event]:
-        """Count a step under attack. It is announced after `patience` seconds, or one long step.
-
-        Updates come after 2, 4, 8... steps and then once a minute, and at once if the filters fall short.
-        """
-        settings, step = self._settings, sighting.inflow.step
-        incident = self.open[victim] = self.open[victim].having_seen(sighting, settings)
-        if incident.told_step is None:
-            if step - incident.onset.step < settings.steps_in(patience) and settings.step <= PATIENCE_SECONDS:
-                return []
-            resembles = self._recurrence.resemblance(incident.roster.sample)
-            told = replace(incident.characterised(sighting, settings), resembles=resembles, told_step=step)
-        else:
-            due = step - incident.told_step >= min(
-                2 << min(incident.updates, 16), max(settings.steps_in(_UPDATE_SECONDS), 2)
-            )
-            if incident.last_step < step or not (due or incident.escapes_filters(sighting)):
-                return []
-            told = replace(
-                incident.characterised(sighting, settings), updates=incident.updates + due, told_step=step
-            )
-            if not due and _matching(told) == _matching(incident):
-                return []
-        self.open[victim] = told
-        if told.updates in (0, 2):
+        """Count a step under attack. The incident is announced once it has lasted `patience` seconds."""
+        incident = self.open[victim] = self.open[victim].having_seen(sighting, self._settings)
+        told = (
+            self._update(incident, sighting)
+            if incident.announced
+            else self._start(incident, sighting, patience)
+        )
+        if told is None:
+            return []
+        self.open[victim] = told = replace(told, told_step=sighting.step)
+        if told.updates in _UPDATES_THAT_NOTE_ATTACKERS:
             self._recurrence.remember(told.onset.id, told.onset.victim, told.roster.sample)
-        return [told.event("update" if incident.announced else "start", step, settings)]
+        return [told.event("update" if incident.announced else "start", sighting.step, self._settings)]
 
     def end(self, victim: Network, step: int, reason: EndReason) -> list[Event]:
         incident = self.open.pop(victim)
@@ -105,17 +103,47 @@ class Tracker:
             if incident.announced
         ]
 
+    def announced_prefixes(self) -> list[Network]:
+        return [victim for victim, incident in self.open.items() if incident.announced and not victim.is_host]
+
+    def inherited_victims(self) -> list[Network]:
+        """Those from a snapshot of format 1, which have no excess until a rule has seen them."""
+        return [
+            victim for victim, incident in self.open.items() if incident.announced and not incident.excess
+        ]
+
     def to_state(self) -> StoredIncidents:
         return StoredIncidents(self._last_step, list(self.open.values()), self._recurrence.to_state())
+
+    def _start(self, incident: Incident, sighting: Sighting, patience: float) -> Incident | None:
+        """The incident as it is announced, or None if it must wait."""
+        settings = self._settings
+        too_young = sighting.step - incident.onset.step < settings.steps_in(patience)
+        if too_young and settings.step <= LONGEST_PATIENT_STEP_SECONDS:
+            return None
+        resembles = self._recurrence.resemblance(incident.roster.sample)
+        return replace(incident.characterised(sighting, settings), resembles=resembles)
+
+    def _update(self, incident: Incident, sighting: Sighting) -> Incident | None:
+        """Updates come after 2, 4, 8... steps and then once a minute, and at once if the filters change."""
+        settings = self._settings
+        longest_pause = max(settings.steps_in(UPDATE_SECONDS), 2)
+        pause = min(2 ** min(incident.updates + 1, longest_pause), longest_pause)
+        due = sighting.step - (incident.told_step or 0) >= pause
+        if incident.last_step < sighting.step or not (due or incident.escapes_filters(sighting)):
+            return None
+        told = replace(incident.characterised(sighting, settings), updates=incident.updates + due)
+        return told if due or _advice(told) != _advice(incident) else None
 
     def _last_chance(self, incident: Incident) -> int:
         """The step at whose end the incident is over, unless it is attacked again by then."""
         steps_in = self._settings.steps_in
         if not incident.announced:
-            return incident.alarmed_step + steps_in(MOMENT_SECONDS)
-        between_records = min(incident.lasted, steps_in(LONGEST_TIMEOUT_SECONDS)) + 2
+            return incident.alarmed_step + steps_in(LAPSE_SECONDS)
+        between_records = min(incident.lasted, steps_in(LONGEST_TIMEOUT_SECONDS)) + _LATE_EXPORT_STEPS
         return incident.last_step + max(steps_in(QUIET_SECONDS), between_records)
 
 
-def _matching(incident: Incident) -> list[object]:
-    return [replace(rule, attack_share=0.0, usual_share=0.0) for rule, _ in incident.filters]
+def _advice(incident: Incident) -> list[Filter]:
+    """What the filters match and whether they are safe, without their shares."""
+    return [replace(rule, attack_share=0.0, usual_share=0.0) for rule in incident.standing_filters]

@@ -1,20 +1,50 @@
 """The possible victims of a step: its hosts, and the prefixes that hold them."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ctd_worker.detect.arrays import Floats, sum_by
+from ctd_worker.detect.arrays import Mask
 from ctd_worker.detect.measure.inflow import Inflow
 from ctd_worker.detect.networks import Network, is_ipv4, netmasks
-from ctd_worker.detect.thresholds import HOST_SHARE
+from ctd_worker.detect.quantities import SourceCounts
 from ctd_worker.flows.records import Addresses
 from ctd_worker.steps.keys import Indices, Keys, address_keys, combine, distinct
 
-LENGTHS = np.array([[128, 64, 56, 48], [128, 120, 116, 112]])
-"""The prefix length at each level, for IPv6 and for IPv4, whose /24, /20 and /16 lie 96 bits down."""
-CROWD_LEVELS = np.array([3, 1])
-"""The level at which the view `who` counts a prefix's sources: the /48, or the /24."""
+FEWEST_HOSTS_OF_A_CARPET = 7
+"""An attack on fewer hosts is reported as an attack on each of them."""
+WIDENINGS = NARROWEST, _, WIDEST = 1, 2, 3
+"""A host has the widening 0, and its three prefixes have these."""
+
+
+class Family(NamedTuple):
+    """The targets of IPv4 or of IPv6. An IPv4 prefix length counts the 96 bits that map it into IPv6."""
+
+    lengths: tuple[int, ...]
+    """The prefix length at each widening."""
+    crowd_widening: int
+    """That of the one prefix whose sources are counted: the /24, or the /48."""
+
+
+IPV4, IPV6 = Family((128, 120, 116, 112), 1), Family((128, 64, 56, 48), 3)
+
+
+def family_of(network: Network) -> Family:
+    return IPV4 if network.is_ipv4 else IPV6
+
+
+class Target(NamedTuple):
+    """One host or prefix in one step."""
+
+    number: int
+    """Its position in `Targets`."""
+    network: Network
+    widening: int
+
+    @property
+    def is_host(self) -> bool:
+        return not self.widening
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,60 +54,61 @@ class Targets:
     keys: Keys
     addresses: Addresses
     """An address in each."""
-    levels: Indices
-    """0 for a host, and up to 3 for ever wider prefixes."""
-    prefixes: Indices
-    """(3, h): each host's prefixes, narrowest first; (0, h) where the hosts are too few for a carpet."""
+    widenings: Indices
+    prefixes: dict[int, Indices]
+    """By widening, the target that holds each host. Empty where the hosts are too few for a carpet."""
     crowd_prefixes: Indices
-    """(h,): each host's /24 or /48; empty without `prefixes`."""
+    """Each host's /24 or /48; empty without `prefixes`."""
 
     def __len__(self) -> int:
         return len(self.keys)
 
-    def network(self, target: int) -> Network:
-        host = Network.host(self.addresses[target])
-        return host.widened(int(LENGTHS[int(host.is_ipv4), self.levels[target]]))
+    def __getitem__(self, number: int) -> Target:
+        host, widening = Network.host(self.addresses[number]), int(self.widenings[number])
+        return Target(number, host.widened(family_of(host).lengths[widening]), widening)
 
-    def hosts_of(self, target: int) -> Indices:
-        level = self.levels[target]
-        return (self.prefixes[level - 1] == target).nonzero()[0] if level else np.array([target])
+    def hosts_of(self, target: Target) -> Indices:
+        if target.is_host:
+            return np.array([target.number])
+        return np.flatnonzero(self.prefixes[target.widening] == target.number)
 
-    def with_crowd_prefixes(self, by_host: Floats) -> Floats:
-        """Shape (m, h) to (m, t): each /24 and /48 gets its hosts' sums, and other prefixes 0."""
-        if not len(self.prefixes):
+    def with_crowd_prefixes(self, by_host: SourceCounts) -> SourceCounts:
+        """Counts for all targets: each /24 and /48 gets its hosts' sums, and other prefixes 0."""
+        if not self.prefixes:
             return by_host
-        totals = sum_by(self.crowd_prefixes, by_host, len(self))
-        totals[:, : by_host.shape[1]] = by_host
+        totals = by_host.summed_by(self.crowd_prefixes, len(self))
+        totals.lines[:, : len(by_host)] = by_host.lines
         return totals
 
 
 def find_targets(inflow: Inflow) -> Targets:
     hosts, count = inflow.host_addresses, len(inflow.host_keys)
-    keys, levels = [inflow.host_keys], [np.zeros(count, np.intp)]
-    if count * HOST_SHARE < 1:
-        return Targets(keys[0], hosts, levels[0], np.empty((0, count), np.intp), np.empty(0, np.intp))
-    # Each level is found from one host of each target of the level before, which are far fewer.
-    addresses, prefixes, families = [hosts], [], is_ipv4(hosts).astype(np.intp)
-    examples = owners = np.arange(count)
-    for level in (1, 2, 3):
-        family = families.take(examples)
-        key = address_keys(addresses[-1] & _MASKS[:, level].take(family, axis=0))
-        key = np.where(CROWD_LEVELS.take(family) == level, ~key, combine(key, np.full(1, level, np.uint64)))
-        found, places = distinct(key)
-        narrower, examples, owners = examples, np.zeros(len(found), np.intp), places.take(owners)
+    if count < FEWEST_HOSTS_OF_A_CARPET:
+        return Targets(inflow.host_keys, hosts, np.zeros(count, np.intp), {}, np.empty(0, np.intp))
+    keys, addresses, widenings = [inflow.host_keys], [hosts], [np.zeros(count, np.intp)]
+    ipv4, prefixes = is_ipv4(hosts), {}
+    # Each width is found from one host of each target of the width before, which are far fewer.
+    examples = target_of_host = np.arange(count)
+    for widening in WIDENINGS:
+        found, places = distinct(_prefix_keys(addresses[-1], ipv4[examples], widening))
+        narrower, examples = examples, np.zeros(len(found), np.intp)
         np.maximum.at(examples, places, narrower)
-        prefixes.append(owners + sum(map(len, keys)))
+        target_of_host = places[target_of_host]
+        prefixes[widening] = target_of_host + sum(map(len, keys))
         keys.append(found)
         addresses.append(hosts[examples])
-        levels.append(np.full(len(found), level))
-    crowd_prefixes = np.where(families, *(prefixes[level - 1] for level in CROWD_LEVELS[::-1]))
+        widenings.append(np.full(len(found), widening))
+    crowd_prefixes = np.where(ipv4, prefixes[IPV4.crowd_widening], prefixes[IPV6.crowd_widening])
     return Targets(
-        np.concatenate(keys),
-        np.concatenate(addresses),
-        np.concatenate(levels),
-        np.array(prefixes),
-        crowd_prefixes,
+        np.concatenate(keys), np.concatenate(addresses), np.concatenate(widenings), prefixes, crowd_prefixes
     )
 
 
-_MASKS = np.array([netmasks(lengths) for lengths in LENGTHS.tolist()])
+def _prefix_keys(addresses: Addresses, ipv4: Mask, widening: int) -> Keys:
+    """Snapshots hold these keys, so their values must never change."""
+    keys = address_keys(addresses & np.where(ipv4[:, None], _IPV4_MASKS[widening], _IPV6_MASKS[widening]))
+    counts_crowds = np.where(ipv4, IPV4.crowd_widening, IPV6.crowd_widening) == widening
+    return np.where(counts_crowds, ~keys, combine(keys, np.full(1, widening, np.uint64)))
+
+
+_IPV4_MASKS, _IPV6_MASKS = netmasks(IPV4.lengths), netmasks(IPV6.lengths)

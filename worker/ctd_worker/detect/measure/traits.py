@@ -1,14 +1,14 @@
 """What each kind of traffic is like, and what to call it."""
 
+from dataclasses import dataclass
+from functools import cache, cached_property
+
 import numpy as np
 from numpy.typing import NDArray
 
+from ctd_worker.detect.arrays import Mask
 from ctd_worker.steps import kinds as k
 
-SESSION, MAYBE_SESSION, UNSOLICITED, REPLY, REQUEST = 1, 2, 4, 8, 16
-"""Bits of a trait. A session needs a handshake, so that much of it is as a rule a transfer. Records may
-not show whether packets are in one. Nobody receives much unsolicited traffic: large answers of services
-that reflect, fragments, ICMP and half-open TCP. Replies come from a service, and requests go to one."""
 PORTS_UNKNOWN = 63
 """The service number of all traffic in a step whose records have no ports."""
 PROTOCOL_NAMES = {
@@ -21,59 +21,156 @@ PROTOCOL_NAMES = {
     k.ICMPV6: "ICMPv6",
 }
 
+_SESSION, _MAYBE_SESSION, _UNSOLICITED, _REPLY, _REQUEST = 1, 2, 4, 8, 16
 _DNS, _HTTPS = 53, 443
 _STREAMING_PORTS = (_HTTPS, 1194, 3389, 3478, 4500, 27015)
 """These can reflect, but their clients also receive real streams from them."""
 _SHAPE_NAMES = {k.SYN_ONLY: "SYN", k.SYN_ACK: "SYN-ACK", k.STRAY: "resets or odd flags"}
-_PROTOCOLS = (0, k.TCP, k.UDP, k.ICMP, k.ICMPV6, k.IPV6_FRAGMENT, 255)
-_PER_PROTOCOL = k.make_kinds(1, 0, 0, 0)
 
 
-def traits_of(kinds: k.Kinds) -> NDArray[np.uint8]:
-    return _TRAITS_BY_KIND.take(kinds)
+@dataclass(frozen=True, slots=True)
+class TrafficKind:
+    """One kind of traffic. `steps.kinds` has the values of its first five fields."""
+
+    number: int
+    protocol: int
+    end: int
+    service: int
+    shape: int
+    in_session: bool
+    """It needs a handshake, as TCP data and QUIC downloads do, so much of it is as a rule a transfer."""
+    may_be_in_session: bool
+    """The records do not show whether it does: QUIC requests, and small TCP packets without flags."""
+    unsolicited: bool
+    """No host asks for much of it: large answers of services that reflect, fragments, ICMP, half-open TCP."""
+    is_reply: bool
+    """It comes from a service's port."""
+    is_request: bool
+    """It goes to a service's port."""
+
+    @property
+    def needs_no_handshake(self) -> bool:
+        return not (self.in_session or self.may_be_in_session)
+
+    @property
+    def name(self) -> str:
+        """Such as `UDP from port 53, over 1024 bytes`."""
+        name = PROTOCOL_NAMES.get(self.protocol, f"protocol {self.protocol}")
+        if self.end == k.FRAGMENT:
+            name += " fragments"
+        elif self.end != k.NO_SERVICE:
+            port = "a low port" if self.service == k.OTHER_LOW_PORT else f"port {k.SERVICES[self.service]}"
+            name += f" {'to' if self.end == k.TO_SERVICE else 'from'} {port}"
+        return name if self.shape == k.NO_SIZE else f"{name}, {_name_of_shape(self.shape)}"
+
+
+@cache
+def kind_of(number: int) -> TrafficKind:
+    traits = int(_TRAITS_BY_KIND[number])
+    flags = (bool(traits & bit) for bit in (_SESSION, _MAYBE_SESSION, _UNSOLICITED, _REPLY, _REQUEST))
+    return TrafficKind(number, *k.split_kinds(number), *flags)
+
+
+class KindColumns:
+    """The fields of `TrafficKind` for many kinds at once, each as an array."""
+
+    def __init__(self, numbers: k.Kinds) -> None:
+        self.number = numbers
+
+    @cached_property
+    def _parts(self) -> k.KindParts:
+        return k.split_kinds(self.number)
+
+    @cached_property
+    def _traits(self) -> NDArray[np.uint8]:
+        return _TRAITS_BY_KIND.take(self.number)
+
+    @property
+    def protocol(self) -> NDArray[np.int64]:
+        return np.asarray(self._parts.protocol)
+
+    @property
+    def end(self) -> NDArray[np.int64]:
+        return np.asarray(self._parts.end)
+
+    @property
+    def service(self) -> NDArray[np.int64]:
+        return np.asarray(self._parts.service)
+
+    @property
+    def shape(self) -> NDArray[np.int64]:
+        return np.asarray(self._parts.shape)
+
+    @property
+    def in_session(self) -> Mask:
+        return self._traits & _SESSION > 0
+
+    @property
+    def may_be_in_session(self) -> Mask:
+        return self._traits & _MAYBE_SESSION > 0
+
+    @property
+    def needs_no_handshake(self) -> Mask:
+        neither: Mask = self._traits & (_SESSION | _MAYBE_SESSION) == 0
+        return neither
+
+    @property
+    def unsolicited(self) -> Mask:
+        return self._traits & _UNSOLICITED > 0
+
+    @property
+    def is_reply(self) -> Mask:
+        return self._traits & _REPLY > 0
+
+    @property
+    def is_request(self) -> Mask:
+        return self._traits & _REQUEST > 0
 
 
 def port_span(service: int) -> tuple[int, int]:
-    if service in (k.OTHER_LOW_PORT, PORTS_UNKNOWN):
-        return (1, k.FIRST_CLIENT_PORT - 1) if service == k.OTHER_LOW_PORT else (0, 0xFFFF)
+    """The least and the greatest port that a service number stands for."""
+    if service == PORTS_UNKNOWN:
+        return 0, 0xFFFF
+    if service == k.OTHER_LOW_PORT:
+        return 1, k.FIRST_CLIENT_PORT - 1
     return (k.SERVICES[service],) * 2 if service else (k.FIRST_CLIENT_PORT, 0xFFFF)
 
 
-def name_of(kind: int) -> str:
-    """Such as `UDP from port 53, over 1024 bytes`."""
-    protocol, end, service, shape = k.split_kinds(kind)
-    name = PROTOCOL_NAMES.get(protocol, f"protocol {protocol}") + " fragments" * (end == k.FRAGMENT)
-    if end in (k.TO_SERVICE, k.FROM_SERVICE):
-        port = "a low port" if service == k.OTHER_LOW_PORT else f"port {k.SERVICES[service]}"
-        name += f" {'to' if end == k.TO_SERVICE else 'from'} {port}"
-    if shape in _SHAPE_NAMES or shape == k.NO_SIZE:
-        return f"{name}, {_SHAPE_NAMES[shape]}" if shape else name
+def _name_of_shape(shape: int) -> str:
+    if shape in _SHAPE_NAMES:
+        return _SHAPE_NAMES[shape]
     if shape == k.FULL:
-        return f"{name}, over {k.SIZE_LIMITS[k.LARGE]} bytes"
+        return f"over {k.SIZE_LIMITS[k.LARGE]} bytes"
     if shape in (k.BARE, k.BARE_UNFLAGGED):
-        return f"{name}, up to {k.SIZE_LIMITS[k.BARE]} bytes"
-    return f"{name}, {k.SIZE_LIMITS[shape - 1] + 1} to {k.SIZE_LIMITS[shape]} bytes"
+        return f"up to {k.SIZE_LIMITS[k.BARE]} bytes"
+    return f"{k.SIZE_LIMITS[shape - 1] + 1} to {k.SIZE_LIMITS[shape]} bytes"
 
 
-def _traits(kinds: k.Kinds) -> NDArray[np.uint8]:
+def _work_out_traits(kinds: k.Kinds) -> NDArray[np.uint8]:
     protocol, end, service, shape = k.split_kinds(kinds)
     port = np.pad(k.SERVICES, (0, 64))[service]
-    tcp, udp, reply = protocol == k.TCP, protocol == k.UDP, end == k.FROM_SERVICE
+    tcp, udp = protocol == k.TCP, protocol == k.UDP
+    reply, request = end == k.FROM_SERVICE, end == k.TO_SERVICE
     half_open = np.isin(shape, list(_SHAPE_NAMES))
-    reflected = (
-        udp & reply & ~np.isin(port, _STREAMING_PORTS) & (shape > np.where(port == _DNS, k.MEDIUM, k.BARE))
-    )
-    unsolicited = (
-        half_open | reflected | (end == k.FRAGMENT) | np.isin(protocol, (k.ICMP, k.ICMPV6, k.IPV6_FRAGMENT))
-    )
+    largest_ordinary_answer = np.where(port == _DNS, k.MEDIUM, k.BARE)
+    reflected = udp & reply & ~np.isin(port, _STREAMING_PORTS) & (shape > largest_ordinary_answer)
+    icmp_or_fragment = (end == k.FRAGMENT) | np.isin(protocol, (k.ICMP, k.ICMPV6, k.IPV6_FRAGMENT))
+    unsolicited = half_open | reflected | icmp_or_fragment
     download = (udp & reply & (port == _HTTPS)) | ((service == PORTS_UNKNOWN) & (shape == k.FULL))
-    maybe = (shape == k.BARE_UNFLAGGED) | (udp & (end == k.TO_SERVICE) & (port == _HTTPS))
+    maybe = ((shape == k.BARE_UNFLAGGED) | (udp & request & (port == _HTTPS))) & ~unsolicited
     session = (tcp | download) & ~maybe & ~unsolicited
-    bits = SESSION * session + MAYBE_SESSION * (maybe & ~unsolicited) + UNSOLICITED * unsolicited
-    return np.asarray(bits + REPLY * reply + REQUEST * (end == k.TO_SERVICE), np.uint8)
+    bits = _SESSION * session + _MAYBE_SESSION * maybe + _UNSOLICITED * unsolicited
+    return np.asarray(bits + _REPLY * reply + _REQUEST * request, np.uint8)
 
 
-_TRAITS = _traits(np.array(_PROTOCOLS)[:, None] * _PER_PROTOCOL + np.arange(_PER_PROTOCOL))
-_TRAITS_BY_KIND = _TRAITS[
-    [_PROTOCOLS.index(each) if each in _PROTOCOLS else -1 for each in range(256)]
-].ravel()
+def _tabulate_traits() -> NDArray[np.uint8]:
+    """The traits of every kind. All protocols but a few are alike, so those are worked out once."""
+    distinct, another = (0, k.TCP, k.UDP, k.ICMP, k.ICMPV6, k.IPV6_FRAGMENT), 255
+    kinds_of_one = np.arange(k.make_kinds(1, 0, 0, 0))
+    traits = {
+        each: _work_out_traits(k.make_kinds(each, 0, 0, 0) + kinds_of_one) for each in (*distinct, another)
+    }
+    return np.concatenate([traits.get(protocol, traits[another]) for protocol in range(256)])
+
+
+_TRAITS_BY_KIND = _tabulate_traits()

@@ -1,11 +1,36 @@
-"""The third stage: each rule is a pure function from a step's evidence to alarms."""
+"""The rules. Each looks at one target that stands out, and returns an alarm or None.
 
-from ctd_worker.detect.rules.ceiling import over_ceiling
-from ctd_worker.detect.rules.crowd import hostile_crowd
-from ctd_worker.detect.rules.flood import flood
-from ctd_worker.detect.rules.reconnects import reconnects
-from ctd_worker.detect.rules.sessions import false_sessions, overwhelming
-from ctd_worker.detect.rules.startup import flood_from_the_start
+A rule is a file in this folder, with a function of the file's name. It changes and remembers nothing.
+"""
 
-RULES = (over_ceiling, flood, false_sessions, overwhelming, flood_from_the_start, reconnects, hostile_crowd)
-"""Where several fire on one victim, the event tells of the first that need not wait longer than another."""
+from collections.abc import Callable
+from importlib import import_module
+
+from ctd_worker.detect.policy import TargetPolicy
+from ctd_worker.detect.rises.alarm import Alarm
+from ctd_worker.detect.rises.rise import Rise
+
+NAMES = (
+    "ceiling",
+    "flood",
+    "request_flood",
+    "session_flood",
+    "reply_flood",
+    "overwhelming",
+    "unsolicited_from_the_start",
+    "datagrams_from_the_start",
+    "sessions_from_the_start",
+    "reconnects",
+    "crowd",
+    "crowd_from_the_start",
+)
+"""Where several fire on one victim, its event tells of the first among those that need wait least."""
+
+_RULES: list[Callable[[Rise, TargetPolicy], Alarm | None]] = [
+    getattr(import_module(f"{__name__}.{name}"), name) for name in NAMES
+]
+
+
+def apply_rules(rises: list[Rise]) -> list[Alarm]:
+    alarms = (rule(rise, rise.policy) for rule in _RULES for rise in rises)
+    return [alarm for alarm in alarms if alarm]

@@ -1,24 +1,27 @@
 """A host receives more than the operator allows, whatever the traffic."""
 
-from collections.abc import Iterator
-
-import numpy as np
-
 from ctd_worker.detect.events import Excess
-from ctd_worker.detect.measure.rates import row_rates
-from ctd_worker.detect.rules.evidence import Alarm, Evidence
-from ctd_worker.detect.rules.rate_alarms import UNITS
+from ctd_worker.detect.policy import TargetPolicy
+from ctd_worker.detect.quantities import LIMIT_UNITS, NO_LIMIT
+from ctd_worker.detect.rises.alarm import Alarm
+from ctd_worker.detect.rises.rise import Rise
+from ctd_worker.detect.rises.surplus import EVENT_UNITS
 
 
-def over_ceiling(evidence: Evidence) -> Iterator[Alarm]:
-    if not evidence.settings.ceilings:
-        return
-    inflow = evidence.inflow
-    rates = row_rates(inflow)[:2]
-    received = inflow.by_host(rates)
-    levels = np.nan_to_num(received / evidence.ceilings)
-    for host in np.flatnonzero(levels.max(axis=0) > 1).tolist():
-        unit, rows = int(levels[:, host].argmax()), inflow.rows_of(np.array([host]))
-        limit = float(evidence.ceilings[unit, host])
-        excess = Excess("all traffic", UNITS[unit], round(float(received[unit, host]), 1), limit)
-        yield Alarm(host, "ceiling", float(levels[unit, host]), rows, rates[unit, rows] / limit, excess)
+def ceiling(rise: Rise, policy: TargetPolicy) -> Alarm | None:
+    if policy.ceiling == NO_LIMIT:
+        return None
+    rates = rise.streams.rates
+    received = {unit: float(rates.of_unit(unit).sum()) for unit in LIMIT_UNITS}
+    unit = max(LIMIT_UNITS, key=lambda each: received[each] / policy.ceiling.of(each))
+    limit = policy.ceiling.of(unit)
+    if received[unit] <= limit:
+        return None
+    return Alarm(
+        target=rise.target,
+        rule="ceiling",
+        level=received[unit] / limit,
+        streams=rise.streams,
+        parts=rates.of_unit(unit) / limit,
+        excess=Excess("all traffic", EVENT_UNITS[unit], round(received[unit], 1), limit),
+    )

@@ -1,54 +1,73 @@
 """Bots that complete their connections, as in an HTTPS flood."""
 
-from collections.abc import Iterator
+import math
+from collections import defaultdict
 
 import numpy as np
 
-from ctd_worker.detect.arrays import ratio
+from ctd_worker.detect.arrays import share_of
 from ctd_worker.detect.events import Excess
-from ctd_worker.detect.measure.rates import OPENED, PPS
-from ctd_worker.detect.measure.traits import REPLY
-from ctd_worker.detect.rules.evidence import Alarm, Evidence
-from ctd_worker.detect.thresholds import (
-    CONTINUES,
-    MINOR,
-    PATIENCE_SECONDS,
-    RECONNECTIONS,
-    REQUEST_PACKETS,
-    STANDARD_ERRORS,
-)
-from ctd_worker.steps.kinds import TCP, split_kinds
+from ctd_worker.detect.policy import TargetPolicy
+from ctd_worker.detect.quantities import STANDARD_ERRORS, Rate
+from ctd_worker.detect.rises.alarm import CLIENT_PATIENCE_SECONDS, KEEPS_OPEN, Alarm
+from ctd_worker.detect.rises.rise import KindRise, Rise
+from ctd_worker.detect.rises.surplus import Surplus
+from ctd_worker.steps.kinds import TCP
 
-_TRAFFIC = "TCP from sources that keep reconnecting"
+MOST_PACKETS_IN_A_CONNECTION = 40.0
+"""A bot asks once and hangs up, where a browser loads a whole page."""
+FEW_VISITORS = 0.02
+"""Where the host's usual TCP is less than this share of what it gets now, all of the sources are named."""
 
 
-def reconnects(evidence: Evidence) -> Iterator[Alarm]:
+def reconnects(rise: Rise, policy: TargetPolicy) -> Alarm | None:
     """A host gains many short connections from sources that keep coming back, and that R does not know.
 
     The visitors of a flash crowd are as many, but each loads its page and leaves.
     """
-    inflow, surges = evidence.inflow, evidence.what.surges
-    if not len(surges.targets):
-        return
-    limit, is_host = RECONNECTIONS * evidence.settings.source_floor, evidence.targets.levels == 0
-    protocols, _, services, _ = split_kinds(evidence.what.rates.kinds[surges.cells])
-    opened = surges.excess(np.asarray(protocols == TCP, np.float64))[OPENED]
-    for surge in ((opened >= CONTINUES * limit) & is_host[surges.targets]).nonzero()[0]:
-        target, own = int(surges.targets[surge]), (surges.owners == surge) & (protocols == TCP)
-        usual = surges.allowed[:, own] / 2
-        gain = np.maximum(surges.recent[:, own] - usual, 0)
-        service = np.bincount(services[own], gain[OPENED]).argmax()
-        rows = inflow.rows_of(np.array([target]))
-        protocol, _, row_services, _ = split_kinds(inflow.kinds[rows])
-        rows = rows[(protocol == TCP) & (row_services == service) & ~inflow.has(REPLY)[rows]]
-        returning = rows[evidence.clients.reconnected[rows] & ~evidence.who.crowds.explained[rows]]
-        count = inflow.count_sources(returning)
-        share = ratio(count - STANDARD_ERRORS * count**0.5, inflow.count_sources(rows))
-        level = float(opened[surge] * share / limit)
-        if level < CONTINUES or gain[PPS].sum() > REQUEST_PACKETS * gain[OPENED].sum():
-            continue
-        if usual[PPS].sum() > MINOR * surges.now[PPS, own].sum():
-            rows = returning  # Too many of the others are visitors.
-        excess = Excess(_TRAFFIC, "connections_per_second", round(level * limit, 1), limit)
-        parts = np.full(len(rows), level / len(rows))
-        yield Alarm(target, "sources", level, rows, parts, excess, PATIENCE_SECONDS, may_be_clients=True)
+    limit, tcp = policy.connection_floor, Surplus(rise, lambda streams: streams.kind.protocol == TCP)
+    if not rise.target.is_host or not tcp.may_reach(KEEPS_OPEN * limit, "connections"):
+        return None
+    if (opened := tcp.sure("connections")) < KEEPS_OPEN * limit:
+        return None
+    kinds = [each for each in rise.kinds if each.kind.protocol == TCP]
+    kind = tcp.streams.kind
+    requests = tcp.streams.where((kind.service == _busiest_service(kinds)) & ~kind.is_reply)
+    returning = requests.where(requests.acquaintance.reconnected & ~requests.in_known_crowd)
+    sources = returning.count_sources()
+    sure_share = share_of(sources - STANDARD_ERRORS * math.sqrt(sources), requests.count_sources())
+    level = opened * sure_share / limit
+    if level < KEEPS_OPEN or not _connections_are_short(kinds):
+        return None
+
+    usual, now = sum(_usual(each).packets for each in kinds), sum(each.now.packets for each in kinds)
+    at_fault = requests if usual <= FEW_VISITORS * now else returning
+    traffic = "TCP from sources that keep reconnecting"
+    return Alarm(
+        target=rise.target,
+        rule="sources",
+        level=level,
+        streams=at_fault,
+        parts=np.full(len(at_fault), level / len(at_fault)),
+        excess=Excess(traffic, "connections_per_second", round(level * limit, 1), limit),
+        patience=CLIENT_PATIENCE_SECONDS,
+        may_be_clients=True,
+    )
+
+
+def _usual(each: KindRise) -> Rate:
+    return each.allowed.times(0.5)
+
+
+def _busiest_service(kinds: list[KindRise]) -> int:
+    """The one that has gained most connections."""
+    gained: defaultdict[int, float] = defaultdict(float, {0: 0.0})
+    for each in kinds:
+        gained[each.kind.service] += each.recent.above(_usual(each)).connections
+    return max(sorted(gained), key=gained.__getitem__)
+
+
+def _connections_are_short(kinds: list[KindRise]) -> bool:
+    gains = [each.recent.above(_usual(each)) for each in kinds]
+    packets, connections = sum(gain.packets for gain in gains), sum(gain.connections for gain in gains)
+    return packets <= MOST_PACKETS_IN_A_CONNECTION * connections

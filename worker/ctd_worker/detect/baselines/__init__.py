@@ -1,0 +1,1 @@
+"""What each target usually receives: its rates, its sources and its regular clients."""

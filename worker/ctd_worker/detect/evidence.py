@@ -1,0 +1,97 @@
+"""All that is known of one step, once it is measured and before anything is decided."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from ctd_worker.detect.arrays import Floats, Mask, ratio
+from ctd_worker.detect.baselines.clients import Acquaintance, ClientMemory
+from ctd_worker.detect.explain.what import WhatView
+from ctd_worker.detect.explain.who import WhoView
+from ctd_worker.detect.measure.answers import Answers
+from ctd_worker.detect.measure.inflow import Inflow
+from ctd_worker.detect.measure.streams import Streams
+from ctd_worker.detect.measure.targets import Targets
+from ctd_worker.steps.keys import Indices
+
+
+@dataclass(frozen=True, slots=True)
+class Evidence:
+    inflow: Inflow
+    answers: Answers
+    targets: Targets
+    what: WhatView
+    who: WhoView
+    clients: ClientMemory
+
+    @property
+    def regular_before(self) -> int:
+        """The tick before which a source must have come to count as a regular client in a new attack."""
+        return self.clients.regular_before(self.who.ticks.count)
+
+    def streams(self, places: Indices) -> "KnownStreams":
+        return KnownStreams(self, places)
+
+    def streams_to(self, hosts: Indices) -> "KnownStreams":
+        return KnownStreams(self, self.inflow.places_of(hosts))
+
+
+class KnownStreams(Streams):
+    """Streams, with what the model knows of each. `Streams` has the columns that come from the records."""
+
+    def __init__(self, evidence: Evidence, places: Indices) -> None:
+        super().__init__(evidence.inflow, places)
+        self._evidence = evidence
+
+    def where(self, chosen: Mask) -> "KnownStreams":
+        return KnownStreams(self._evidence, self.places[chosen])
+
+    @property
+    def wanted(self) -> Mask:
+        """The host asked for it, or answers it in proportion. Never true where one direction is seen."""
+        return self._evidence.answers.wanted[self.places]
+
+    @property
+    def rate_has_no_past(self) -> Mask:
+        """It began while the usual rates were first being learned."""
+        return self._evidence.what.early[self.places]
+
+    @property
+    def source_has_no_past(self) -> Mask:
+        """It began while the usual sources were first being learned."""
+        return self._evidence.who.early[self.places]
+
+    @property
+    def usual_share(self) -> Floats:
+        """The share of its host's present traffic in its kind that the host usually receives."""
+        what = self._evidence.what
+        cells = what.cells.cell_of_stream[self.places]
+        share: Floats = ratio(what.past.mean.packets[cells], what.cells.rates.packets[cells])
+        return share
+
+    @property
+    def presence(self) -> Floats:
+        """Its part of one source that sends in this step."""
+        return self._evidence.who.presence[self.places]
+
+    @property
+    def suspicion(self) -> Floats:
+        """From 0 for what only a client sends to 1 for what no client does."""
+        return self._evidence.who.suspicion[self.places]
+
+    @property
+    def in_known_crowd(self) -> Mask:
+        """Its source belongs to a crowd that R holds."""
+        return self._evidence.who.crowds.explained[self.places]
+
+    @cached_property
+    def acquaintance(self) -> Acquaintance:
+        return self._evidence.clients.recall(self, self._evidence.who.ticks.count)
+
+    @property
+    def regular(self) -> Mask:
+        """Its source was a client of the host before the present attack could have begun."""
+        return self.regular_before(self._evidence.regular_before)
+
+    def regular_before(self, tick: int) -> Mask:
+        """Its source was a client of the host before this tick, and before its own flow began."""
+        return self.acquaintance.since < tick - self.lasted

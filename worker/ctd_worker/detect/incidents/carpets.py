@@ -1,0 +1,133 @@
+"""Carpet bombing: telling an attack on many hosts from attacks on a few, and finding its prefix."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ctd_worker.detect.arrays import Floats, group_totals
+from ctd_worker.detect.evidence import Evidence
+from ctd_worker.detect.incidents.attack import Attack, soonest
+from ctd_worker.detect.measure.targets import FEWEST_HOSTS_OF_A_CARPET, NARROWEST, WIDEST, Target, family_of
+from ctd_worker.detect.networks import Network
+from ctd_worker.detect.rises.alarm import KEEPS_OPEN, Alarm
+from ctd_worker.flows.records import Addresses
+from ctd_worker.steps.keys import Keys
+from ctd_worker.steps.kinds import KIND_BITS
+
+OWN_ATTACK_SHARE = 0.15
+"""A host that takes more than this share of a prefix's surplus in one kind is attacked by itself."""
+ONE_SIDED_SHARE = 0.9
+"""A prefix is too wide to be the victim if one of its halves takes this share of the attack."""
+HIT_SHARE_OF_EVEN = 0.25
+"""An eighth of a prefix is hit if it takes this share of what it would get from an even spread."""
+
+_BITS_OF_AN_EIGHTH = 3
+
+
+class _Scatter(NamedTuple):
+    """An alarm, and for each of its streams the part of its level that is scattered over many hosts."""
+
+    alarm: Alarm
+    parts: Floats
+
+
+def find_carpets(
+    evidence: Evidence,
+    on_prefixes: Sequence[Alarm],
+    on_hosts: Mapping[Target, Sequence[Alarm]],
+    open_prefixes: Sequence[Network],
+) -> list[Attack]:
+    """The carpets that reach their limits, and those that keep one of the `open_prefixes` open."""
+    victims = evidence.inflow.host_keys[[host.number for host in on_hosts]]
+    scatters = [_scatter_of(alarm, victims) for alarm in on_prefixes] + _neighbouring_victims(
+        evidence, on_hosts
+    )
+    scatters = [each for each in scatters if each.parts.any()]
+    if not scatters:
+        return []
+    parts = np.zeros(len(evidence.inflow))
+    for alarm, scattered in scatters:
+        parts[alarm.streams.places] = np.maximum(parts[alarm.streams.places], scattered)
+    streams = evidence.streams(np.flatnonzero(parts))
+    addresses, parts = streams.destinations, parts[streams.places]
+
+    prefixes, elsewhere = list(open_prefixes), np.ones(len(streams), bool)
+    for prefix in open_prefixes:
+        elsewhere &= ~prefix.contains(addresses)
+    widest = evidence.targets.prefixes[WIDEST][streams.hosts]
+    for number in np.unique(widest[elsewhere]).tolist():
+        own = elsewhere & (widest == number)
+        prefixes += _locate(evidence.targets[number].network, addresses[own], parts[own])
+
+    carpets = []
+    for prefix in prefixes:
+        inside = prefix.contains(addresses)
+        level = float(parts[inside].sum())
+        if level >= (KEEPS_OPEN if prefix in open_prefixes else 1):
+            alarms = [each.alarm for each in scatters if _reaches_into(each, prefix)]
+            carpets.append(Attack(prefix, level, streams.where(inside), soonest(alarms)))
+    return carpets
+
+
+def _scatter_of(alarm: Alarm, victims: Keys) -> _Scatter:
+    """A prefix's alarm without the hosts that take much of any kind.
+
+    What `victims` send is left out too: their answers to forged neighbours are scattered like a carpet.
+    """
+    streams = alarm.streams
+    of_its_host = group_totals(streams.hosts << KIND_BITS | streams.kind.number, alarm.parts)
+    scattered = ~np.isin(streams.source_keys, victims)
+    # Leaving one host out makes the next a larger share of the rest.
+    while True:
+        of_its_kind = group_totals(streams.kind.number, alarm.parts * scattered)
+        heavy = scattered & (of_its_host > OWN_ATTACK_SHARE * of_its_kind)
+        if not heavy.any():
+            break
+        scattered &= ~heavy
+    level = min(alarm.level, alarm.parts.sum()) - alarm.parts[~scattered].sum()
+    if level <= 0 or not scattered.any():
+        return _Scatter(alarm, np.zeros(len(streams)))
+    return _Scatter(alarm, alarm.parts * scattered * (level / alarm.parts[scattered].sum()))
+
+
+def _neighbouring_victims(evidence: Evidence, on_hosts: Mapping[Target, Sequence[Alarm]]) -> list[_Scatter]:
+    """Many hosts of one /24 or /64 that each alarm by themselves are a carpet too."""
+    if not evidence.targets.prefixes:
+        return []
+    prefix_of = evidence.targets.prefixes[NARROWEST]
+    hot = [first for first, *_ in on_hosts.values() if first.level >= 1 and first.rule != "ceiling"]
+    neighbours = Counter(prefix_of[alarm.target.number] for alarm in hot)
+    return [
+        _Scatter(alarm, alarm.parts)
+        for alarm in hot
+        if neighbours[prefix_of[alarm.target.number]] >= FEWEST_HOSTS_OF_A_CARPET
+    ]
+
+
+def _reaches_into(scatter: _Scatter, prefix: Network) -> bool:
+    return bool(prefix.contains(scatter.alarm.streams.destinations[scatter.parts > 0]).any())
+
+
+def _locate(network: Network, addresses: Addresses, parts: Floats) -> list[Network]:
+    """The narrowest prefixes that hold these parts of an attack. One that is hit all over is not divided."""
+    if parts.sum() < 1:
+        return []
+    if network.length >= family_of(network).lengths[NARROWEST] or _is_hit_all_over(network, addresses, parts):
+        return [network]
+    halves, found = network.divided(1), []
+    for half in halves:
+        inside = half.contains(addresses)
+        found += _locate(half, addresses[inside], parts[inside])
+    # Two halves that are each one victim are one, and so is what is too thin to be one anywhere narrower.
+    return [network] if found == halves or not found else found
+
+
+def _is_hit_all_over(network: Network, addresses: Addresses, parts: Floats) -> bool:
+    def shares(bits: int) -> list[float]:
+        return [parts[each.contains(addresses)].sum() / parts.sum() for each in network.divided(bits)]
+
+    eighths = shares(_BITS_OF_AN_EIGHTH)
+    hit = [share for share in eighths if share >= HIT_SHARE_OF_EVEN / len(eighths)]
+    return max(shares(1)) < ONE_SIDED_SHARE and len(hit) > len(eighths) / 2

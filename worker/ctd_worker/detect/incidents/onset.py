@@ -1,0 +1,52 @@
+"""What is noted about a victim when its incident opens: above all, what it usually receives."""
+
+import numpy as np
+
+from ctd_worker.detect.baselines.usual_rates import UsualMix
+from ctd_worker.detect.events import Traffic
+from ctd_worker.detect.evidence import Evidence
+from ctd_worker.detect.incidents.attack import Attack
+from ctd_worker.detect.incidents.incident import Onset, incident_id
+from ctd_worker.detect.incidents.sighting import NO_TRAFFIC, Sighting, as_traffic
+from ctd_worker.detect.measure.targets import family_of
+from ctd_worker.detect.networks import Network
+from ctd_worker.steps.keys import Indices
+
+
+def note_onset(evidence: Evidence, attack: Attack, sighting: Sighting) -> Onset:
+    victim, hosts, step = attack.victim, evidence.inflow.hosts_in(attack.victim), sighting.step
+    has_past = not attack.alarm.from_the_start
+    mix = _usual_mix(evidence, victim, hosts) if has_past and not evidence.what.ticks.warming else None
+    return Onset(
+        id=incident_id(str(victim), step, _own_part(attack)),
+        victim=str(victim),
+        rule=attack.alarm.rule,
+        step=step,
+        regular_before=evidence.regular_before,
+        usual=_usual_traffic(evidence, attack, sighting, hosts, mix) if has_past else NO_TRAFFIC,
+        usual_mix=mix,
+    )
+
+
+def _usual_mix(evidence: Evidence, victim: Network, hosts: Indices) -> UsualMix:
+    """The sum over the widest targets that lie within the victim, such as the four /24s of a /22."""
+    widening = max(each for each, length in enumerate(family_of(victim).lengths) if length >= victim.length)
+    targets = np.unique(evidence.targets.prefixes[widening][hosts]) if widening else hosts
+    return evidence.what.remembered(evidence.targets.keys[targets]).mix()
+
+
+def _usual_traffic(
+    evidence: Evidence, attack: Attack, sighting: Sighting, hosts: Indices, mix: UsualMix | None
+) -> Traffic:
+    if mix is None or attack.victim.is_host:
+        mean, seconds = evidence.who.past.mean[hosts], sighting.seconds
+        return as_traffic(mean.packets.sum() / seconds, 8 * mean.bytes.sum() / seconds, mean.seen.sum())
+    # The hosts' means would count a source once for each host, and miss the hosts that are silent now.
+    others = sighting.received.where(~np.isin(sighting.received.places, attack.streams.places))
+    return as_traffic(mix.by_kind.packets.sum(), mix.by_kind.bits.sum(), others.count_sources())
+
+
+def _own_part(attack: Attack) -> str:
+    """Each shard reports its own /24s of a wide carpet, and no two of them may share an id."""
+    first_prefix = Network.prefix(attack.streams.destinations[0])
+    return f" {first_prefix}" if attack.victim.length < first_prefix.length else ""

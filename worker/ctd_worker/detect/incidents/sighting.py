@@ -1,0 +1,40 @@
+"""A victim under attack in one step."""
+
+from dataclasses import dataclass
+
+from ctd_worker.detect.arrays import Mask
+from ctd_worker.detect.events import Excess, Traffic
+from ctd_worker.detect.measure.streams import Streams
+
+NO_TRAFFIC = Traffic(0.0, 0.0, 0.0)
+
+
+def as_traffic(packets_per_second: float, bits_per_second: float, sources: float) -> Traffic:
+    return Traffic(
+        round(float(packets_per_second), 2), round(float(bits_per_second), 1), round(float(sources), 1)
+    )
+
+
+@dataclass(frozen=True, slots=True)
+class Sighting:
+    received: Streams
+    """All of the victim's streams."""
+    attackers: Streams
+    regular: Mask
+    """Which of the attackers' streams are from regular clients."""
+    unexplained: float
+    excess: Excess | None
+
+    @property
+    def step(self) -> int:
+        return self.received.inflow.step
+
+    @property
+    def seconds(self) -> float:
+        """The length of the step."""
+        return self.received.inflow.seconds
+
+    @property
+    def traffic(self) -> Traffic:
+        rates = self.received.rates
+        return as_traffic(rates.packets.sum(), rates.bits.sum(), self.received.count_sources())

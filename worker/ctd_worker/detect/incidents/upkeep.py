@@ -1,0 +1,51 @@
+"""Keeping an incident's filters true to the attack as it changes."""
+
+from collections.abc import Sequence
+
+from msgspec.structs import replace
+
+from ctd_worker.detect.baselines.usual_rates import UsualMix
+from ctd_worker.detect.events import Filter
+from ctd_worker.detect.incidents.filters import MOST_FILTERS, FilterMaker
+from ctd_worker.detect.incidents.packets import PacketGroups
+from ctd_worker.detect.incidents.sighting import Sighting
+from ctd_worker.detect.policy import DEFAULT_FLOOR
+from ctd_worker.detect.settings import DetectorSettings
+
+MOST_PASSING = 0.1
+"""Filters are made anew for an update if they let more than this share of the attack pass."""
+ESCAPING_SHARE = 0.25
+"""An update is due at once if this share of the attack passes the filters, or a default floor of packets."""
+ESCAPING_SAMPLES = 30.0
+"""What passes must hold this many sampled packets, so that the new filters can describe it."""
+PAUSED_FILTER_SECONDS = 150.0
+"""A filter that matches nothing is kept this long, as its part of the attack may come in pulses."""
+
+
+def escapes(sighting: Sighting, filters: Sequence[Filter]) -> bool:
+    """Whether so much of the attack passes the filters that it has changed, or another has joined it."""
+    attackers = sighting.attackers
+    passing = attackers.packets * PacketGroups.of_streams(attackers).unmatched(filters)
+    enough = min(ESCAPING_SHARE * attackers.packets.sum(), DEFAULT_FLOOR.packets * sighting.seconds)
+    return bool(passing.sum() >= enough and (passing / attackers.sampling).sum() >= ESCAPING_SAMPLES)
+
+
+def renew_filters(
+    standing: Sequence[tuple[Filter, int]],
+    sighting: Sighting,
+    usual: UsualMix | None,
+    settings: DetectorSettings,
+    *,
+    forged: bool,
+) -> list[tuple[Filter, int]]:
+    """The `standing` filters rated anew, or new ones if they fall short. Each has its latest match's step."""
+    maker, current, paused = FilterMaker(sighting, usual, forged=forged), [], []
+    for rule, matched_step in standing:
+        if (rated := maker.rate(rule)).attack_share:
+            current.append(rated)
+        elif sighting.step - matched_step < settings.steps_in(PAUSED_FILTER_SECONDS):
+            paused.append((replace(rule, attack_share=0.0), matched_step))
+    falls_short = maker.passing(current).sum() > MOST_PASSING * sighting.attackers.packets.sum()
+    if falls_short or escapes(sighting, [rule for rule, _ in standing]):
+        current = maker.make()
+    return [*((rule, sighting.step) for rule in current), *paused][:MOST_FILTERS]

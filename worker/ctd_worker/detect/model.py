@@ -1,0 +1,78 @@
+"""All that the detector has learned. It measures a step against that, and afterwards learns from the step."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+
+from ctd_worker.detect.arrays import Mask
+from ctd_worker.detect.baselines.clients import ClientMemory
+from ctd_worker.detect.baselines.lesson import Lesson
+from ctd_worker.detect.evidence import Evidence
+from ctd_worker.detect.explain.what import What
+from ctd_worker.detect.explain.who import Who
+from ctd_worker.detect.measure.answers import read_answers
+from ctd_worker.detect.measure.inflow import Inflow, read_inflow
+from ctd_worker.detect.measure.targets import find_targets
+from ctd_worker.detect.networks import Network
+from ctd_worker.detect.policy import Policy
+from ctd_worker.detect.rises.rise import Rise
+from ctd_worker.detect.settings import DetectorSettings
+from ctd_worker.detect.state import StoredResidual
+from ctd_worker.detect.status import VIEWS, Clock, View
+from ctd_worker.steps.slab import Slab
+
+
+class TrafficModel:
+    def __init__(self, settings: DetectorSettings, stored: StoredResidual, clock: Clock) -> None:
+        self._settings, self._clock = settings, clock
+        self.what, self.who = What(settings, stored.what), Who(settings, stored.who)
+        self.clients = ClientMemory(settings, stored.clients, stored.waiting_clients)
+        self.long_flows, self.sent, self.unexplained = stored.long_flows, stored.sent, stored.unexplained
+        self.view_seconds: dict[View, float] = {}
+
+    def observe(self, slab: Slab, policy: Policy, unlearnable: Sequence[Network]) -> Evidence:
+        """`unlearnable` are victims whose traffic must not pass for usual, though it began in the warm-up."""
+        self.view_seconds = dict.fromkeys(VIEWS, 0.0)
+        running = self.long_flows.running_beside(slab)
+        inflow = read_inflow(slab, running, policy, self._settings.step)
+        self.long_flows = running.joined_by(slab, self._settings)
+        targets = find_targets(inflow)
+        with self._timing("what"):
+            what = self.what.observe(inflow, targets, _streams_to(inflow, unlearnable))
+        with self._timing("who"):
+            answers = read_answers(inflow, self.sent)
+            who = self.who.observe(inflow, targets, answers, policy)
+        self.sent, self.unexplained = answers.sent, who.unexplained_share(who.crowds.large)
+        return Evidence(inflow, answers, targets, what, who, self.clients)
+
+    def learn(self, evidence: Evidence, rises: Sequence[Rise], lesson: Lesson, policy: Policy) -> None:
+        inflow, calm_hosts = evidence.inflow, _calm_hosts(evidence, rises, lesson)
+        with self._timing("what"):
+            self.what.learn(inflow, evidence.what, lesson, calm_hosts)
+        with self._timing("who"):
+            self.who.learn(inflow, evidence.who, lesson, calm_hosts, policy)
+            self.clients.learn(inflow, self.who.ticks.count, lesson)
+
+    @contextmanager
+    def _timing(self, view: View) -> Iterator[None]:
+        began = self._clock()
+        yield
+        self.view_seconds[view] += self._clock() - began
+
+
+def _streams_to(inflow: Inflow, victims: Sequence[Network]) -> Mask:
+    streams = np.zeros(len(inflow), bool)
+    for victim in victims:
+        streams[inflow.places_of(inflow.hosts_in(victim))] = True
+    return streams
+
+
+def _calm_hosts(evidence: Evidence, rises: Sequence[Rise], lesson: Lesson) -> Mask:
+    """The hosts that R may learn from. A rise may be an attack that no rule is sure of yet."""
+    calm = np.ones(len(evidence.inflow.host_keys), bool)
+    calm[evidence.inflow.hosts[lesson.alarmed]] = False
+    # In the warm-up every busy host stands out, for want of a past.
+    if rises and not evidence.what.early.all():
+        calm[[rise.target.number for rise in rises if rise.rate_rose and rise.target.is_host]] = False
+    return calm

@@ -1,0 +1,119 @@
+"""What the operator set: which traffic is watched, and from what size it is an attack.
+
+Each step is given the policy, and nothing keeps it, so it may differ from one step to the next.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ctd_worker.detect.arrays import Floats, Mask
+from ctd_worker.detect.networks import Network, NetworkTable
+from ctd_worker.detect.quantities import NO_LIMIT, Limit, Line, Stack
+from ctd_worker.detect.settings import DetectorSettings, RateLimit
+from ctd_worker.flows.records import Addresses
+from ctd_worker.steps.keys import Indices
+
+DEFAULT_FLOOR = Limit(packets=10_000.0, bits=100e6)
+"""The least rise that is a flood. The packets are a dozen samples in 5 s at 1:4,096, and the least that
+troubles a small host. The bits are the size of a small customer's link."""
+FLOORS_FOR_EACH_WIDENING = 2.0
+"""A /24 needs this many times a host's floor, a /20 as many times that, and so on, since scans and
+background noise add up in a prefix."""
+CONNECTIONS_FOR_EACH_SOURCE = 2.5
+"""A second. Times `--min-sources`, it is the least rise in new connections that is an attack."""
+USUAL_SWING = 1.0
+"""The share by which traffic may exceed its mean without counting: ordinary traffic doubles now and then."""
+
+
+class Limits(Stack):
+    """Many of `Limit`."""
+
+    packets = Line()
+    bits = Line()
+
+    def at(self, place: int) -> Limit:
+        return Limit(float(self.packets[place]), float(self.bits[place]))
+
+
+@dataclass(frozen=True, slots=True)
+class TargetPolicy:
+    """The policy as it applies to one host or prefix."""
+
+    floor: Limit
+    """The least rise that is a flood, for this target's network and width, at this sensitivity."""
+    set_floor: Limit | None
+    """The floor as the operator wrote it, if one covers this target."""
+    ceiling: Limit
+    source_floor: float
+    """The least rise in one host's suspect sources that is a crowd."""
+    min_sources: int
+    """The same, before the sensitivity is applied."""
+    connection_floor: float
+    """The least rise in new connections a second that is an attack."""
+
+
+class Policy:
+    def __init__(self, settings: DetectorSettings) -> None:
+        self.sensitivity = settings.sensitivity
+        self.source_floor = settings.min_sources / settings.sensitivity
+        self.connection_floor = CONNECTIONS_FOR_EACH_SOURCE * self.source_floor
+        self.usual_margin = 1 + USUAL_SWING / settings.sensitivity
+        """A rise is measured from this many times the usual."""
+        self.has_ceilings = bool(settings.ceilings)
+        self._min_sources = settings.min_sources
+        self._protect = NetworkTable(settings.protect)
+        self._ignore = NetworkTable(settings.ignore)
+        self._trust = NetworkTable(settings.trust)
+        self._floors, self._ceilings = _LimitTable(settings.floors), _LimitTable(settings.ceilings)
+
+    def watches(self, hosts: Addresses, host_of_stream: Indices, sources: Addresses) -> Mask:
+        """Which streams go to a host that may be a victim, from a source that is not trusted."""
+        if not (self._ignore or self._protect or self._trust):
+            return np.ones(len(sources), bool)
+        protected = self._protect.holds(hosts) if self._protect else np.ones(len(hosts), bool)
+        watched: Mask = (protected & ~self._ignore.holds(hosts))[host_of_stream] & ~self._trust.holds(sources)
+        return watched
+
+    def floors(self, addresses: Addresses, widenings: Indices) -> Limits:
+        """`TargetPolicy.floor` for many targets, each given by an address in it and its width."""
+        given = self._floors.limits(addresses).lines
+        floors = np.where(np.isinf(given), np.array(DEFAULT_FLOOR)[:, None], given)
+        return Limits(floors) * FLOORS_FOR_EACH_WIDENING**widenings / self.sensitivity
+
+    def ceilings(self, hosts: Addresses) -> Limits:
+        return self._ceilings.limits(hosts)
+
+    def of_target(self, network: Network, address: Addresses, widening: int) -> TargetPolicy:
+        given = self._floors.limits(address).at(0)
+        return TargetPolicy(
+            floor=self.floors(address, np.array([widening])).at(0),
+            set_floor=None if given == NO_LIMIT else given,
+            ceiling=self.ceilings(address).at(0) if network.is_host else NO_LIMIT,
+            source_floor=self.source_floor,
+            min_sources=self._min_sources,
+            connection_floor=self.connection_floor,
+        )
+
+
+class _LimitTable:
+    """Rates by network. Each unit is looked up by itself, so a rate in bits never hides one in packets."""
+
+    def __init__(self, limits: Sequence[RateLimit]) -> None:
+        self._packets = _RatesOfOneUnit({limit.network: limit.pps for limit in limits if limit.pps})
+        self._bits = _RatesOfOneUnit({limit.network: limit.bps for limit in limits if limit.bps})
+
+    def limits(self, addresses: Addresses) -> Limits:
+        """Those of the narrowest networks that give them, or infinity."""
+        return Limits.of(packets=self._packets.rates(addresses), bits=self._bits.rates(addresses))
+
+
+class _RatesOfOneUnit:
+    def __init__(self, rates: dict[str, float]) -> None:
+        self._networks = NetworkTable(list(rates))
+        # An address that matches no network gets the place -1, and so the last of these.
+        self._rates = np.array([*rates.values(), np.inf])
+
+    def rates(self, addresses: Addresses) -> Floats:
+        return self._rates[self._networks.match(addresses)]

@@ -1,0 +1,123 @@
+"""Finding the few targets that the rules need to see, among all those of a step.
+
+A target passes if its rate or its suspect sources have risen by half a floor, which is enough to keep an
+incident open, or if it is above its ceiling. No rule hears of any other.
+"""
+
+import numpy as np
+
+from ctd_worker.detect.arrays import Floats, largest, ratio, sum_by
+from ctd_worker.detect.baselines.usual_sources import Suspects
+from ctd_worker.detect.evidence import Evidence
+from ctd_worker.detect.policy import Policy
+from ctd_worker.detect.quantities import STANDARD_ERRORS, UNITS, Rates, Unit
+from ctd_worker.detect.rises.alarm import KEEPS_OPEN
+from ctd_worker.detect.rises.rise import Rise
+from ctd_worker.detect.rises.strangers import PREFIX_SOURCE_FLOORS
+from ctd_worker.steps.keys import Indices
+
+MOST_RISES = 1024
+"""By rate, and as many by sources. Smaller ones are not judged."""
+
+BURST_SWING = 0.5
+"""The share by which sources may exceed a past burst without counting: bursts recur at about one height."""
+LEAST_MORE_SOURCES = 0.2
+"""The share by which a target's sources must really be more, however suspect they have become."""
+
+
+def find_rises(evidence: Evidence, policy: Policy) -> list[Rise]:
+    """In the order of the targets, so hosts come first."""
+    by_rate, by_sources = set(_risen_rates(evidence, policy).tolist()), _risen_sources(evidence, policy)
+    others = [
+        *_crowded_from_the_start(evidence, policy).tolist(),
+        *_above_ceilings(evidence, policy).tolist(),
+    ]
+    return [
+        Rise(evidence, policy, number, rate_rose=number in by_rate, usual_suspects=by_sources.get(number))
+        for number in sorted({*by_rate, *by_sources, *others})
+    ]
+
+
+def _risen_rates(evidence: Evidence, policy: Policy) -> Indices:
+    view, targets, cells = evidence.what, evidence.targets, evidence.what.cells
+    # What has no past counts in full here, since it may be a flood that was there from the start.
+    allowed = view.past.mean * (policy.usual_margin * view.ticks.backlog * (view.early_share == 0))
+    floors = policy.floors(targets.addresses, targets.widenings)
+    limits: dict[Unit, Floats] = {
+        "packets": floors.packets,
+        "bits": floors.bits,
+        "connections": np.full(len(targets), policy.connection_floor),
+    }
+    gained = np.zeros(len(targets), bool)
+    for unit in UNITS:
+        gain = np.maximum(cells.rates.of_unit(unit) - allowed.of_unit(unit), 0)
+        gained |= sum_by(cells.targets, gain, len(targets)) >= KEEPS_OPEN * limits[unit]
+    numbers = gained.nonzero()[0]
+    if not len(numbers):
+        return numbers
+
+    own, owners = cells.of_targets(numbers)
+    now, recent, allowed = cells.rates[own], view.past.recent[own], allowed[own]
+    levels = np.max(
+        [_sure_gain(now, recent, allowed, owners, unit) / limits[unit][numbers] for unit in UNITS], 0
+    )
+    highest = largest(levels, MOST_RISES)
+    risen: Indices = numbers[highest[levels[highest] >= KEEPS_OPEN]]
+    return risen
+
+
+def _sure_gain(now: Rates, recent: Rates, allowed: Rates, owners: Indices, unit: Unit) -> Floats:
+    """What `Surplus.sure` gives for all of a target's traffic, for many targets at once."""
+
+    def gain_and_error(rates: Rates) -> tuple[Floats, Floats]:
+        gain = np.maximum(rates.of_unit(unit) - allowed.of_unit(unit), 0)
+        for_each_packet = ratio(rates.of_unit(unit), rates.packets)
+        variance = rates.variance * (for_each_packet if unit == "connections" else for_each_packet**2)
+        return sum_by(owners, gain, 0), np.sqrt(sum_by(owners, variance * (gain > 0), 0))
+
+    (gain, error), (recent_gain, recent_error) = gain_and_error(now), gain_and_error(recent)
+    sure: Floats = np.maximum(
+        gain - STANDARD_ERRORS * error, np.minimum(recent_gain - STANDARD_ERRORS * recent_error, gain)
+    )
+    return sure
+
+
+def _risen_sources(evidence: Evidence, policy: Policy) -> dict[int, float]:
+    """The targets whose suspects stand out, each with the most suspects that its past accounts for."""
+    view, is_host = evidence.who, evidence.targets.widenings == 0
+    counts = view.tally.all
+    if counts.unexplained.max(initial=0) < KEEPS_OPEN * policy.source_floor:
+        return {}
+    usual = (view.past.mean * view.ticks.backlog).at_least(view.tally.of(view.early))
+    # A prefix's bursts are not allowed for, or a scanner's sweep of it would hide the next carpet.
+    bursts = view.past.peak * is_host * (1 + BURST_SWING / policy.sensitivity)
+    allowed = (Suspects.among(usual) * policy.usual_margin).at_least(bursts)
+    # Once R has dropped a host's fibers, its crowd is unexplained again, and that is no news.
+    in_basis = np.pad(view.crowds.in_basis, (0, len(is_host) - len(view.crowds.in_basis)))
+    most = np.where(in_basis, allowed.unexplained, allowed.suspect)
+    # Nor is it news when a host stops answering the sources that it always had, or when sampling gets finer.
+    are_more = counts.scaled > (1 + LEAST_MORE_SOURCES / policy.sensitivity) * usual.scaled
+    floors = policy.source_floor * np.where(is_host, 1.0, PREFIX_SOURCE_FLOORS)
+    levels = (counts.unexplained - most) * are_more / floors
+    highest = largest(levels, MOST_RISES)
+    return {number: float(most[number]) for number in highest[levels[highest] >= KEEPS_OPEN].tolist()}
+
+
+def _crowded_from_the_start(evidence: Evidence, policy: Policy) -> Indices:
+    """The hosts that have a floor of unsolicited sources with no past."""
+    inflow, view = evidence.inflow, evidence.who
+    if not view.early.any():
+        return np.empty(0, np.intp)
+    sources = inflow.by_host(view.presence * view.suspicion * (view.early & inflow.kind.unsolicited))
+    most = largest(sources, MOST_RISES)
+    crowded: Indices = most[sources[most] >= policy.source_floor]
+    return crowded
+
+
+def _above_ceilings(evidence: Evidence, policy: Policy) -> Indices:
+    inflow = evidence.inflow
+    if not policy.has_ceilings:
+        return np.empty(0, np.intp)
+    ceilings = policy.ceilings(inflow.host_addresses)
+    packets, bits = inflow.by_host(inflow.rates.packets), inflow.by_host(inflow.rates.bits)
+    return np.flatnonzero((packets > ceilings.packets) | (bits > ceilings.bits))

@@ -1,0 +1,33 @@
+"""Selections of a target's streams that several rules count."""
+
+import numpy as np
+
+from ctd_worker.detect.arrays import Mask, group_totals
+from ctd_worker.detect.evidence import KnownStreams
+from ctd_worker.steps.kinds import BARE, SIZE_LIMITS
+
+SAMPLES_FOR_EACH_STRANGER = 2.0
+"""Where the samples are too few to show a crowd, it is enough that sources have at most this many each."""
+UNIFORM_SHARE = 0.9
+"""A host receives nearly nothing else if this share of its packets has one size."""
+
+
+def outside_connections(streams: KnownStreams, source_floor: float) -> Mask:
+    """The session packets that come from many sources, and show no lasting connection of a client."""
+    lasting = (streams.one_connection & streams.seen_often) | streams.acquaintance.same_connection
+    connected = lasting & ~streams.kind.is_reply
+    loose = ~streams.kind.needs_no_handshake & ~connected & ~streams.wanted
+    sources, samples = (streams.host_totals(each * loose) for each in (streams.source_share, streams.samples))
+    from_many: Mask = sources >= np.minimum(source_floor, samples / SAMPLES_FOR_EACH_STRANGER)
+    return loose & from_many
+
+
+def of_one_size(streams: KnownStreams) -> Mask:
+    """The streams whose packets have the size that nearly all of their host's packets have."""
+    size, one_size, kind = streams.sizes.least, streams.one_size, streams.kind
+    of_that_size = group_totals(streams.hosts << 16 | size, streams.packets * one_size)
+    uniform = of_that_size >= UNIFORM_SHARE * streams.host_totals(streams.packets)
+    # Queries, such as NTP's, and the acknowledgements of a download have one size by nature.
+    telling = (size > SIZE_LIMITS[BARE]) | (~kind.is_request & ~kind.is_reply & (size > 0))
+    chosen: Mask = one_size & uniform & telling
+    return chosen

@@ -1,0 +1,28 @@
+"""An ACK flood or the like that was under way when the detector started."""
+
+from ctd_worker.detect.arrays import Mask
+from ctd_worker.detect.evidence import KnownStreams
+from ctd_worker.detect.policy import TargetPolicy
+from ctd_worker.detect.rises.alarm import Alarm
+from ctd_worker.detect.rises.rise import Rise
+from ctd_worker.detect.rises.selections import of_one_size, outside_connections
+from ctd_worker.detect.rises.surplus import Surplus
+
+FLOORS = 15.0
+"""With no past to go by, the limit must be above the downloads of a busy host, which also have one size."""
+
+
+def sessions_from_the_start(rise: Rise, policy: TargetPolicy) -> Alarm | None:
+    """A host receives nearly nothing but session packets of one size, outside any lasting connection."""
+    if not rise.has_no_past:
+        return None
+
+    def counted(streams: KnownStreams) -> Mask:
+        return (
+            streams.rate_has_no_past
+            & outside_connections(streams, policy.source_floor)
+            & of_one_size(streams)
+        )
+
+    surplus = Surplus(rise, counted, from_the_start=True)
+    return surplus.alarm_above(policy.floor.times(FLOORS), may_be_clients=True, packets_only=True)

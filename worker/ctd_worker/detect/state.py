@@ -1,0 +1,37 @@
+"""What a snapshot holds of the default detector."""
+
+import numpy as np
+
+from ctd_worker.detect.baselines.clients import NO_CLIENTS, Sightings
+from ctd_worker.detect.baselines.table import StoredTable
+from ctd_worker.detect.explain.factors import StoredView
+from ctd_worker.detect.explain.what import What
+from ctd_worker.detect.explain.who import Who
+from ctd_worker.detect.incidents.tracker import StoredIncidents
+from ctd_worker.detect.measure.long_flows import LongFlows
+from ctd_worker.steps.keys import Keys
+from ctd_worker.stored import Part
+
+
+class StoredResidual(Part, frozen=True, tag=2):
+    what: StoredView
+    who: StoredView
+    clients: StoredTable
+    waiting_clients: list[Sightings]
+    long_flows: LongFlows
+    sent: Keys
+    """The pairs of the last step, which the next may answer."""
+    incidents: StoredIncidents | None
+    unexplained: float
+
+
+NOTHING_LEARNED = StoredResidual(
+    what=What.NEW,
+    who=Who.NEW,
+    clients=NO_CLIENTS,
+    waiting_clients=[],
+    long_flows=LongFlows.none(),
+    sent=np.empty(0, np.uint64),
+    incidents=None,
+    unexplained=0.0,
+)
