@@ -27,7 +27,7 @@ class ResidualDetector:
         rises = find_rises(evidence, policy)
         # The few targets that rose, one at a time.
         alarms = apply_rules(rises)
-        attacks = find_attacks(evidence, alarms, self._incidents.announced_prefixes()) if alarms else []
+        attacks = find_attacks(evidence, alarms, self._incidents.announced_prefixes(), policy)
         events, lesson = follow_attacks(evidence, attacks, self._incidents)
         # Only now is it known which traffic must not be learned.
         self._model.learn(evidence, rises, lesson, policy)

@@ -11,12 +11,15 @@ from ctd_worker.flows.addresses import IPV4_MAPPED, format_addresses
 from ctd_worker.flows.records import Addresses
 from ctd_worker.steps.keys import IPV4_PREFIX, IPV6_PREFIX, Indices, address_keys, find
 
-_BITS = 128
+HOST_LENGTH = 128
 _IPV4_OFFSET = 96
 
 
 class Network(NamedTuple):
-    """A block of IPv6 addresses, IPv4-mapped ones included. A host is a block of one."""
+    """A block of IPv6 addresses, or of IPv4 ones mapped into IPv6. A host is a block of one.
+
+    An IPv6 block never holds an IPv4 address, not even one as wide as ::/0.
+    """
 
     first: int
     length: int
@@ -32,7 +35,7 @@ class Network(NamedTuple):
     def host(cls, address: Addresses) -> Self:
         """`address` is one row."""
         high, low = address
-        return cls(int(high) << 64 | int(low), _BITS)
+        return cls(int(high) << 64 | int(low), HOST_LENGTH)
 
     @classmethod
     def prefix(cls, address: Addresses) -> "Network":
@@ -42,7 +45,7 @@ class Network(NamedTuple):
 
     @property
     def is_host(self) -> bool:
-        return self.length == _BITS
+        return self.length == HOST_LENGTH
 
     @property
     def is_ipv4(self) -> bool:
@@ -50,7 +53,7 @@ class Network(NamedTuple):
 
     @property
     def size(self) -> int:
-        return 1 << _BITS - self.length
+        return 1 << HOST_LENGTH - self.length
 
     @property
     def address(self) -> Addresses:
@@ -75,7 +78,7 @@ class Network(NamedTuple):
     def contains(self, addresses: Addresses) -> Mask:
         same_high, same_low = (addresses & _halves(_netmask(self.length)) == self.address).T
         inside: Mask = same_high & same_low
-        return inside
+        return inside if self.length >= _IPV4_OFFSET else inside & ~is_ipv4(addresses)
 
 
 class NetworkTable:
@@ -93,11 +96,17 @@ class NetworkTable:
     def __bool__(self) -> bool:
         return bool(self._levels)
 
-    def match(self, addresses: Addresses) -> Indices:
-        """The position of the most specific network that holds each address, or -1."""
+    def match(self, addresses: Addresses, lengths: Indices | int = HOST_LENGTH) -> Indices:
+        """The position of the most specific network that holds each address, or -1.
+
+        With `lengths`, each address stands for its prefix of that length, all of which must be held.
+        """
         matches = np.full(len(addresses), -1)
         for length, keys, members in self._levels:
             places, found = find(keys, address_keys(addresses & _halves(_netmask(length))))
+            found &= length <= lengths
+            if length < _IPV4_OFFSET:
+                found &= ~is_ipv4(addresses)
             matches[found] = members[places[found]]
         return matches
 
@@ -126,7 +135,7 @@ def netmasks(lengths: Iterable[int]) -> Addresses:
 
 
 def _netmask(length: int) -> int:
-    return (1 << _BITS) - (1 << _BITS - length)
+    return (1 << HOST_LENGTH) - (1 << HOST_LENGTH - length)
 
 
 def _halves(number: int) -> Addresses:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctd_worker.detect.arrays import Floats, Mask
-from ctd_worker.detect.networks import Network, NetworkTable
+from ctd_worker.detect.arrays import Mask
+from ctd_worker.detect.networks import HOST_LENGTH, Network, NetworkTable
 from ctd_worker.detect.quantities import NO_LIMIT, Limit, Line, Stack
 from ctd_worker.detect.settings import DetectorSettings, RateLimit
 from ctd_worker.flows.records import Addresses
@@ -61,7 +61,7 @@ class Policy:
         self.connection_floor = CONNECTIONS_FOR_EACH_SOURCE * self.source_floor
         self.usual_margin = 1 + USUAL_SWING / settings.sensitivity
         """A rise is measured from this many times the usual."""
-        self.has_ceilings = bool(settings.ceilings)
+        self.has_floors, self.has_ceilings = bool(settings.floors), bool(settings.ceilings)
         self._min_sources = settings.min_sources
         self._protect = NetworkTable(settings.protect)
         self._ignore = NetworkTable(settings.ignore)
@@ -76,19 +76,24 @@ class Policy:
         watched: Mask = (protected & ~self._ignore.holds(hosts))[host_of_stream] & ~self._trust.holds(sources)
         return watched
 
-    def floors(self, addresses: Addresses, widenings: Indices) -> Limits:
-        """`TargetPolicy.floor` for many targets, each given by an address in it and its width."""
-        given = self._floors.limits(addresses).lines
-        floors = np.where(np.isinf(given), np.array(DEFAULT_FLOOR)[:, None], given)
-        return Limits(floors) * FLOORS_FOR_EACH_WIDENING**widenings / self.sensitivity
+    def host_floors(self, addresses: Addresses, lengths: Indices | int = HOST_LENGTH) -> Limits:
+        """A host's floor in each of these prefixes, by the narrowest networks that hold all of one."""
+        given = self._floors.limits(addresses, lengths).lines
+        return Limits(np.where(np.isinf(given), np.array(DEFAULT_FLOOR)[:, None], given))
+
+    def floors(self, addresses: Addresses, lengths: Indices | int, widenings: Indices) -> Limits:
+        """`TargetPolicy.floor` for many targets."""
+        factors = np.asarray(FLOORS_FOR_EACH_WIDENING**widenings)
+        return self.host_floors(addresses, lengths) * factors / self.sensitivity
 
     def ceilings(self, hosts: Addresses) -> Limits:
-        return self._ceilings.limits(hosts)
+        return self._ceilings.limits(hosts, HOST_LENGTH)
 
-    def of_target(self, network: Network, address: Addresses, widening: int) -> TargetPolicy:
-        given = self._floors.limits(address).at(0)
+    def of_target(self, network: Network, widening: int) -> TargetPolicy:
+        address = network.address
+        given = self._floors.limits(address, network.length).at(0)
         return TargetPolicy(
-            floor=self.floors(address, np.array([widening])).at(0),
+            floor=self.floors(address, network.length, np.array([widening])).at(0),
             set_floor=None if given == NO_LIMIT else given,
             ceiling=self.ceilings(address).at(0) if network.is_host else NO_LIMIT,
             source_floor=self.source_floor,
@@ -104,16 +109,16 @@ class _LimitTable:
         self._packets = _RatesOfOneUnit({limit.network: limit.pps for limit in limits if limit.pps})
         self._bits = _RatesOfOneUnit({limit.network: limit.bps for limit in limits if limit.bps})
 
-    def limits(self, addresses: Addresses) -> Limits:
-        """Those of the narrowest networks that give them, or infinity."""
-        return Limits.of(packets=self._packets.rates(addresses), bits=self._bits.rates(addresses))
+    def limits(self, addresses: Addresses, lengths: Indices | int) -> Limits:
+        """Those of the narrowest networks that give them and hold each whole prefix, or infinity."""
+        return Limits.of(
+            packets=self._packets.rates[self._packets.networks.match(addresses, lengths)],
+            bits=self._bits.rates[self._bits.networks.match(addresses, lengths)],
+        )
 
 
 class _RatesOfOneUnit:
     def __init__(self, rates: dict[str, float]) -> None:
-        self._networks = NetworkTable(list(rates))
-        # An address that matches no network gets the place -1, and so the last of these.
-        self._rates = np.array([*rates.values(), np.inf])
-
-    def rates(self, addresses: Addresses) -> Floats:
-        return self._rates[self._networks.match(addresses)]
+        self.networks = NetworkTable(list(rates))
+        self.rates = np.array([*rates.values(), np.inf])
+        """By network. An address that matches none gets the place -1, and so the last of these."""

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctd_worker.detect.arrays import Floats, group_totals
+from ctd_worker.detect.arrays import Floats, group_totals, share_of
 from ctd_worker.detect.evidence import Evidence
 from ctd_worker.detect.incidents.attack import Attack, soonest
 from ctd_worker.detect.measure.targets import FEWEST_HOSTS_OF_A_CARPET, NARROWEST, WIDEST, Target, family_of
 from ctd_worker.detect.networks import Network
+from ctd_worker.detect.policy import Policy
 from ctd_worker.detect.rises.alarm import KEEPS_OPEN, Alarm
 from ctd_worker.flows.records import Addresses
 from ctd_worker.steps.keys import Keys
@@ -38,10 +39,11 @@ def find_carpets(
     on_prefixes: Sequence[Alarm],
     on_hosts: Mapping[Target, Sequence[Alarm]],
     open_prefixes: Sequence[Network],
+    policy: Policy,
 ) -> list[Attack]:
     """The carpets that reach their limits, and those that keep one of the `open_prefixes` open."""
     victims = evidence.inflow.host_keys[[host.number for host in on_hosts]]
-    scatters = [_scatter_of(alarm, victims) for alarm in on_prefixes] + _neighbouring_victims(
+    scatters = [_scatter_of(alarm, victims, policy) for alarm in on_prefixes] + _neighbouring_victims(
         evidence, on_hosts
     )
     scatters = [each for each in scatters if each.parts.any()]
@@ -71,7 +73,7 @@ def find_carpets(
     return carpets
 
 
-def _scatter_of(alarm: Alarm, victims: Keys) -> _Scatter:
+def _scatter_of(alarm: Alarm, victims: Keys, policy: Policy) -> _Scatter:
     """A prefix's alarm without the hosts that take much of any kind.
 
     What `victims` send is left out too: their answers to forged neighbours are scattered like a carpet.
@@ -86,10 +88,21 @@ def _scatter_of(alarm: Alarm, victims: Keys) -> _Scatter:
         if not heavy.any():
             break
         scattered &= ~heavy
-    level = min(alarm.level, alarm.parts.sum()) - alarm.parts[~scattered].sum()
-    if level <= 0 or not scattered.any():
-        return _Scatter(alarm, np.zeros(len(streams)))
-    return _Scatter(alarm, alarm.parts * scattered * (level / alarm.parts[scattered].sum()))
+    parts = alarm.parts * scattered * _weights_by_floor(alarm, policy)
+    level = min(alarm.level, alarm.parts.sum()) - (alarm.parts - parts).sum()
+    return _Scatter(alarm, parts * share_of(max(level, 0.0), parts.sum()))
+
+
+def _weights_by_floor(alarm: Alarm, policy: Policy) -> Floats | float:
+    """A host whose own floor is ten times its prefix's counts a tenth, or its floor would mean nothing."""
+    if not policy.has_floors:
+        return 1.0
+    prefix = alarm.target.network
+    of_prefix = policy.host_floors(prefix.address, prefix.length)
+    of_hosts = policy.host_floors(alarm.streams.destinations)
+    if alarm.excess.unit == "bits_per_second":
+        return np.minimum(of_prefix.bits / of_hosts.bits, 1)
+    return np.minimum(of_prefix.packets / of_hosts.packets, 1)
 
 
 def _neighbouring_victims(evidence: Evidence, on_hosts: Mapping[Target, Sequence[Alarm]]) -> list[_Scatter]:

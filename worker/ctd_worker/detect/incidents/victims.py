@@ -11,19 +11,22 @@ from ctd_worker.detect.incidents.attack import Attack, soonest
 from ctd_worker.detect.incidents.carpets import find_carpets
 from ctd_worker.detect.measure.targets import Target
 from ctd_worker.detect.networks import Network
+from ctd_worker.detect.policy import Policy
 from ctd_worker.detect.rises.alarm import Alarm
 
 
 def find_attacks(
-    evidence: Evidence, alarms: Sequence[Alarm], open_prefixes: Sequence[Network]
+    evidence: Evidence, alarms: Sequence[Alarm], open_prefixes: Sequence[Network], policy: Policy
 ) -> list[Attack]:
     """Prefixes first, then hosts. Carpets inside `open_prefixes` are taken for the attacks on those."""
+    if not alarms:
+        return []
     by_host: defaultdict[Target, list[Alarm]] = defaultdict(list)
     for alarm in alarms:
         if alarm.target.is_host:
             by_host[alarm.target].append(alarm)
     on_prefixes = [alarm for alarm in alarms if not alarm.target.is_host]
-    attacks = find_carpets(evidence, on_prefixes, by_host, open_prefixes)
+    attacks = find_carpets(evidence, on_prefixes, by_host, open_prefixes, policy)
 
     in_carpet = np.zeros(len(evidence.inflow), bool)
     for carpet in attacks:

@@ -67,6 +67,11 @@ class Targets:
         host, widening = Network.host(self.addresses[number]), int(self.widenings[number])
         return Target(number, host.widened(family_of(host).lengths[widening]), widening)
 
+    def lengths(self) -> Indices:
+        """Each target's prefix length."""
+        ipv4, ipv6 = (np.array(family.lengths)[self.widenings] for family in (IPV4, IPV6))
+        return np.where(is_ipv4(self.addresses), ipv4, ipv6)
+
     def hosts_of(self, target: Target) -> Indices:
         if target.is_host:
             return np.array([target.number])

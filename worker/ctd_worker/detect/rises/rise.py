@@ -55,9 +55,7 @@ class Rise:
     ) -> None:
         self._evidence, self._margin = evidence, policy.usual_margin
         self.target: Target = evidence.targets[number]
-        self.policy = policy.of_target(
-            self.target.network, evidence.targets.addresses[number, None], self.target.widening
-        )
+        self.policy = policy.of_target(self.target.network, self.target.widening)
         self.rate_rose = rate_rose
         """Its packets, bits or connections stand out from its past."""
         self.usual_suspects = usual_suspects

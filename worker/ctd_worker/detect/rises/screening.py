@@ -42,7 +42,9 @@ def _risen_rates(evidence: Evidence, policy: Policy) -> Indices:
     view, targets, cells = evidence.what, evidence.targets, evidence.what.cells
     # What has no past counts in full here, since it may be a flood that was there from the start.
     allowed = view.past.mean * (policy.usual_margin * view.ticks.backlog * (view.early_share == 0))
-    floors = policy.floors(targets.addresses, targets.widenings)
+    floors = policy.floors(
+        targets.addresses, targets.lengths() if policy.has_floors else 0, targets.widenings
+    )
     limits: dict[Unit, Floats] = {
         "packets": floors.packets,
         "bits": floors.bits,

@@ -8,7 +8,7 @@ import numpy as np
 from ctd_worker.detect.arrays import share_of
 from ctd_worker.detect.events import Excess
 from ctd_worker.detect.policy import TargetPolicy
-from ctd_worker.detect.quantities import STANDARD_ERRORS, Rate
+from ctd_worker.detect.quantities import STANDARD_ERRORS
 from ctd_worker.detect.rises.alarm import CLIENT_PATIENCE_SECONDS, KEEPS_OPEN, Alarm
 from ctd_worker.detect.rises.rise import KindRise, Rise
 from ctd_worker.detect.rises.surplus import Surplus
@@ -40,7 +40,7 @@ def reconnects(rise: Rise, policy: TargetPolicy) -> Alarm | None:
     if level < KEEPS_OPEN or not _connections_are_short(kinds):
         return None
 
-    usual, now = sum(_usual(each).packets for each in kinds), sum(each.now.packets for each in kinds)
+    usual, now = sum(each.usual.packets for each in kinds), sum(each.now.packets for each in kinds)
     at_fault = requests if usual <= FEW_VISITORS * now else returning
     traffic = "TCP from sources that keep reconnecting"
     return Alarm(
@@ -55,19 +55,15 @@ def reconnects(rise: Rise, policy: TargetPolicy) -> Alarm | None:
     )
 
 
-def _usual(each: KindRise) -> Rate:
-    return each.allowed.times(0.5)
-
-
 def _busiest_service(kinds: list[KindRise]) -> int:
     """The one that has gained most connections."""
     gained: defaultdict[int, float] = defaultdict(float, {0: 0.0})
     for each in kinds:
-        gained[each.kind.service] += each.recent.above(_usual(each)).connections
+        gained[each.kind.service] += each.recent.above(each.usual).connections
     return max(sorted(gained), key=gained.__getitem__)
 
 
 def _connections_are_short(kinds: list[KindRise]) -> bool:
-    gains = [each.recent.above(_usual(each)) for each in kinds]
+    gains = [each.recent.above(each.usual) for each in kinds]
     packets, connections = sum(gain.packets for gain in gains), sum(gain.connections for gain in gains)
     return packets <= MOST_PACKETS_IN_A_CONNECTION * connections
