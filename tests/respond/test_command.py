@@ -7,7 +7,7 @@ from confluent_kafka import Producer
 from confluent_kafka.admin import AdminClient
 
 from tests.support.metrics import http_get, scrape
-from tests.support.responding import DNS, VICTIM, event, write_script
+from tests.support.responding import DNS, NTP, VICTIM, a_filter, event, write_script
 from tests.support.system import free_port
 from tests.support.topics import create_topic, produce, unique_name
 
@@ -140,6 +140,25 @@ def test_a_storm_reaches_a_busy_chat_channel_as_one_summary(respond, kafka, topi
     assert respond("--chat-webhook", receiver.url, *BATCH).wait() == 0
     assert [post.status for post in receiver.posts] == [429, 200]
     assert "Under attack: 100" in receiver.posts[1].json["text"]
+
+
+def test_the_settings_for_doubt_and_for_routers_reach_each_action(respond, kafka, topic, receiver, tmp_path):
+    calls = tmp_path / "calls"
+    script = write_script(tmp_path / "notify", f'echo "$1 $4" >> {calls}')
+    unsure = {"doubtful": True, "filters": [a_filter(safe=False, safe_if_attack=True, source_ports=(19, 19))]}
+    story = [event(**unsure), event("start", OTHER, **unsure), event("update", filters=[NTP, DNS])]
+    produce(kafka, topic, story)
+    hooks = respond(*BATCH, "--exec", script, "--exec-certain-only", "--chat-webhook", receiver.url)
+    bgp = respond(*DRY_BGP, *BATCH, "--doubtful-filters", "discard", "--routers-lack", "packet-length")
+    assert (hooks.wait(), bgp.wait()) == (0, 0)
+    assert calls.read_text() == f"{VICTIM} ban\n"
+    assert sorted(post.json["text"].split()[0] for post in receiver.posts) == ["Attack", "Unusual", "Unusual"]
+    assert [(victim, port) for verb, victim, port in commands(bgp) if verb == "announce"] == [
+        (VICTIM, "19"),
+        (OTHER, "19"),
+        (VICTIM, "123"),
+    ]
+    assert f"not every rule for {VICTIM}: a filter needs packet-length" in bgp.log
 
 
 def test_a_topic_that_is_made_again_is_read_from_its_start(respond, kafka, topic, receiver):

@@ -17,6 +17,7 @@ def flag_rows():
     for group in RESPOND_ONLY:
         for option in group.options:
             usage = option.flag if option.kind is SWITCH else f"{option.flag} {option.kind.metavar}"
+            usage = usage.replace("|", "\\|")
             meaning = option.help + " Repeatable." * option.kind.repeats
             yield f"| `{usage}` | {group.default(option)} | {meaning} |"
 

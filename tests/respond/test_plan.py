@@ -6,11 +6,12 @@ import pytest
 from msgspec.structs import replace
 
 from ctd_worker.config.respond import RespondSettings
+from ctd_worker.respond.bgp.overlap import may_overlap
 from ctd_worker.respond.bgp.plan import RoutePlan
 from ctd_worker.respond.bgp.policy import RoutePolicy
 from ctd_worker.respond.metrics import RespondMetrics
 from ctd_worker.respond.networks import ProtectedNetworks
-from tests.support.responding import DNS, NTP, PROTECT, a_filter, notice
+from tests.support.responding import DNS, NTP, PROTECT, SYN, VICTIM, a_filter, notice
 
 
 class Plan(RoutePlan):
@@ -90,6 +91,63 @@ def test_a_restart_arrives_at_the_same_holds():
 )
 def test_a_rule_that_drops_legitimate_traffic_is_not_held(release):
     assert Plan(notice(), release).routes(10) == []
+
+
+@pytest.mark.parametrize("incident", ["first", "another"])
+def test_a_rule_goes_at_once_whichever_incident_finds_it_harmful(incident):
+    harm = notice("update", at=10, id=incident, filters=[replace(NTP, safe=False)])
+    assert Plan(notice(), harm).routes(10) == []
+    assert [route.action for route in Plan(notice(), harm, rate_limit=1e6).routes(10)] == ["rate_limit"]
+
+
+@pytest.mark.parametrize("safe", [True, False])
+def test_neither_a_discard_nor_a_limit_is_held_for_traffic_that_may_be_wanted(safe):
+    plan = Plan(notice(filters=[replace(NTP, safe=safe)]), rate_limit=1e6)
+    assert plan.ports(0) == [123]
+    plan.read(notice("update", at=10, doubtful=True, filters=[replace(NTP, safe=False, safe_if_attack=True)]))
+    assert plan.routes(10) == []
+    plan.read(notice("update", at=15))
+    assert [route.action for route in plan.routes(15)] == ["discard"]
+
+
+@pytest.mark.parametrize(
+    ("victim", "keys", "held"),
+    [
+        (VICTIM, {"protocol": 17, "source_ports": (53, 53), "packet_bytes": (900, 1000)}, False),
+        (VICTIM, {"protocol": 17}, False),
+        ("203.0.113.0/24", {"protocol": 17}, False),
+        ("203.0.113.11", {"protocol": 17}, True),
+        ("2001:db8::1", {"protocol": 17}, True),
+        (VICTIM, {"protocol": 6}, True),
+        (VICTIM, {"protocol": 17, "source_ports": (54, 99)}, True),
+        (VICTIM, {"protocol": 17, "packet_bytes": (0, 999)}, True),
+        (VICTIM, {"protocol": 17, "fragment": True}, True),
+    ],
+)
+def test_a_hold_ends_when_some_of_the_rules_packets_turn_out_to_be_needed(victim, keys, held):
+    harm = notice("start", victim, at=170, filters=[a_filter(safe=False, **keys)])
+    assert Plan(*attack(0, filters=[DNS]), harm).ports(170) == [53] * held
+
+
+@pytest.mark.parametrize(
+    ("keys", "overlaps"),
+    [
+        ({"tcp_flags_set": 16}, False),
+        ({"tcp_flags_clear": 2}, False),
+        ({"destination_ports": (80, 80)}, False),
+        ({"tcp_flags_set": 2, "destination_ports": (0, 443)}, True),
+    ],
+)
+def test_flags_and_ports_set_filters_apart(keys, overlaps):
+    assert may_overlap(SYN, a_filter(**keys)) == may_overlap(a_filter(**keys), SYN) == overlaps
+
+
+@pytest.mark.parametrize("at_first", [True, False])
+def test_a_rule_that_was_safe_beside_a_harmful_filter_keeps_its_hold(at_first):
+    all_udp = a_filter(protocol=17, safe=False)
+    plan = Plan(notice(filters=[NTP, *[all_udp] * at_first]), notice("update", at=5, filters=[NTP, all_udp]))
+    plan.read(notice("update", at=10, filters=[all_udp]))
+    assert plan.ports(10) == [123]
 
 
 def test_the_rules_of_a_silent_incident_expire_whatever_their_hold():

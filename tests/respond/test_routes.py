@@ -63,6 +63,13 @@ def test_a_filter_whose_sources_cannot_reach_the_victim_blocks_nothing(sources):
         {},
         {"sources": ["0.0.0.0/0"]},
         {"tcp_flags_set": 0},
+        {"packet_bytes": (0, 65535)},
+        {"packet_bytes": (20, 65535), "fragment": False},
+        {"tcp_flags_set": 3, "tcp_flags_clear": 2},
+        {"fragment": True, "source_ports": (53, 53)},
+        {"fragment": True, "tcp_flags_clear": 16},
+        {"protocol": 1, "destination_ports": (8, 8)},
+        {"protocol": 17, "tcp_flags_clear": 16},
         {"protocol": 256},
         {"source_ports": (9, 8)},
         {"source_ports": (-1, 8)},
@@ -76,6 +83,29 @@ def test_a_bad_filter_costs_only_itself(keys):
     demand = policy().demand(notice(filters=[a_filter(**keys), NTP]))
     assert matches(demand) == [f"{TO_VICTIM} protocol udp; source-port =123;"]
     assert list(demand.refusals) == ["bad_filter"]
+
+
+@pytest.mark.parametrize(
+    ("lack", "victim", "left"),
+    [
+        ("packet-length", VICTIM, [NTP, SYN]),
+        ("tcp-flags", VICTIM, [DNS, NTP]),
+        ("source-port", "2001:db8::1", [SYN]),
+        ("ipv6-packet-length", "2001:db8::1", [NTP, SYN]),
+        ("ipv6-packet-length", VICTIM, [DNS, NTP, SYN]),
+    ],
+)
+def test_a_rule_that_needs_what_the_routers_lack_is_left_out_and_not_widened(lack, victim, left):
+    demand = policy(routers_lack=(lack,), rate_limit=1e6).demand(
+        notice(victim=victim, filters=[DNS, NTP, SYN])
+    )
+    assert demand.routes == policy(rate_limit=1e6).demand(notice(victim=victim, filters=left)).routes
+    assert list(demand.refusals) == ["routers_lack"] * (len(left) < 3)
+
+
+def test_packets_that_an_event_calls_both_safe_and_not_safe_are_not_discarded():
+    filters = [a_filter(protocol=44), a_filter(fragment=True, safe=False)]
+    assert policy().demand(notice(victim="2001:db8::1", filters=filters)).routes == []
 
 
 def test_a_filter_that_is_not_safe_is_limited_only_on_request():

@@ -49,6 +49,13 @@ class Router:
             }
         return routes
 
+    def flow_rules(self, family):
+        """Each rule's components as they came over the wire, by their type codes."""
+        listing = json.loads(self._ask("-j", "global", "rib", "-a", family))
+        return [
+            {each["type"]: each["value"] for each in path["nlri"]["value"]} for [path] in listing.values()
+        ]
+
     def set_session(self, *, up):
         self._ask("neighbor", "127.0.0.1", "enable" if up else "disable")
 

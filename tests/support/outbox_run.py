@@ -7,6 +7,7 @@ from types import SimpleNamespace
 from ctd_worker.config.respond import RespondSettings
 from ctd_worker.respond.hooks.bookmark import Progress
 from ctd_worker.respond.hooks.courier import Courier
+from ctd_worker.respond.hooks.hook import Doubts
 from ctd_worker.respond.hooks.outbox import Outbox
 from ctd_worker.respond.metrics import RespondMetrics
 from tests.support.responding import VICTIM, notice
@@ -18,14 +19,20 @@ MAX_AGE = 1000
 class Run:
     """One life of `respond`. `trouble(delivery)` gives an attempt's error, or "hang"."""
 
-    def __init__(self, *, every_event=True, bans=False, chat=False, after=None, saved=None, now=0.0):
+    def __init__(
+        self, *, every_event=True, bans=False, chat=False, doubts=Doubts.ALL, after=None, saved=None, now=0.0
+    ):
         """It follows the run `after`, from that run's last progress or else from `saved`."""
         self.now, self.delivered, self.attempts, self.summaries = now, [], [], []
         self.trouble = lambda delivery: None
         self.topic = list(after.topic) if after else []
         self.metrics = RespondMetrics()
         hook = SimpleNamespace(
-            name="hook", every_event=every_event and not (bans or chat), bans=bans, covers=lambda _: True
+            name="hook",
+            every_event=every_event and not (bans or chat),
+            bans=bans,
+            covers=lambda _: True,
+            doubts=Doubts.DAILY if chat else doubts,
         )
         self.courier = Courier("hook", self._launch, 10, self.metrics, self._launch_summary if chat else None)
         start = {0: saved or (after.progress if after else Progress(0))}
@@ -38,10 +45,18 @@ class Run:
     def progress(self):
         return self._outbox.progress({0: len(self.topic)})[0]
 
-    def publish(self, *kinds, victim=VICTIM, age=0, id="first", wait=2):
+    def publish(self, *kinds, victim=VICTIM, age=0, id="first", wait=2, **fields):
         for kind in kinds:
             self.topic.append(
-                notice(kind, victim, at=self.now - age, published=self.now, offset=len(self.topic), id=id)
+                notice(
+                    kind,
+                    victim,
+                    at=self.now - age,
+                    published=self.now,
+                    offset=len(self.topic),
+                    id=id,
+                    **fields,
+                )
             )
             self._outbox.take(self.topic[-1], self.now)
         return self.wait(wait)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv6Address
+from typing import Literal
 
 
 @dataclass(frozen=True, slots=True)
@@ -11,6 +12,7 @@ class RespondSettings:
     webhooks: tuple[str, ...] = field(default=(), repr=False)
     chat_webhooks: tuple[str, ...] = field(default=(), repr=False)
     program: str = ""
+    exec_certain_only: bool = False
     hook_timeout: float = 10.0
     exabgp: bool = False
     protect: tuple[str, ...] = ()
@@ -24,6 +26,7 @@ class RespondSettings:
     routers_lack: tuple[str, ...] = ()
     rate_limit: float | None = None
     """Bits a second."""
+    doubtful_filters: Literal["skip", "limit", "discard"] = "skip"
     blackhole_above: tuple[tuple[str, float], ...] = ()
     """Pairs of a unit, `pps` or `bps`, and a rate."""
     blackhole_communities: tuple[str, ...] = ()

@@ -3,8 +3,17 @@
 from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector
 
 ACTIONS = ("discard", "rate_limit", "blackhole")
-REFUSALS = ("outside_protect", "ignored", "too_wide", "no_filter", "not_safe", "bad_filter")
-DELIVERY_OUTCOMES = ("delivered", "failed", "too_old", "refused", "replaced")
+REFUSALS = (
+    "outside_protect",
+    "ignored",
+    "too_wide",
+    "no_filter",
+    "not_safe",
+    "doubtful",
+    "routers_lack",
+    "bad_filter",
+)
+DELIVERY_OUTCOMES = ("delivered", "failed", "too_old", "refused", "replaced", "spared")
 
 
 class RespondMetrics:

@@ -6,7 +6,16 @@ from ipaddress import IPv4Address, IPv6Address, ip_address
 from urllib.parse import urlsplit
 
 from ctd_worker.config import values
-from ctd_worker.config.options.declaration import DURATION, NETWORKS, PERIOD, SWITCH, Group, Kind, Option
+from ctd_worker.config.options.declaration import (
+    DURATION,
+    NETWORKS,
+    PERIOD,
+    SWITCH,
+    Group,
+    Kind,
+    Option,
+    choice,
+)
 from ctd_worker.config.options.detection import ROUTERS_LACK
 from ctd_worker.config.options.kafka import BROKERS, KAFKA
 from ctd_worker.config.options.monitoring import LOG, METRICS
@@ -85,6 +94,9 @@ _ACTIONS = Group(
             "Run this with FastNetMon's arguments when an attack starts and ends.",
             field="program",
         ),
+        Option(
+            "exec_certain_only", SWITCH, "Run the program for a doubtful incident only once it is certain."
+        ),
         Option("hook_timeout", PERIOD, "Time limit of one post, or of one run of the program."),
         Option("exabgp", SWITCH, "Run as a process of ExaBGP, and announce flowspec rules."),
     ),
@@ -109,6 +121,11 @@ _BGP = Group(
         Option("widest_ipv6", Kind(values.whole(0, 128), "LENGTH"), "A wider IPv6 victim gets no rule."),
         ROUTERS_LACK,
         Option("rate_limit", Kind(_bit_rate, "RATE"), "Limit filters that are not safe to this bit rate."),
+        Option(
+            "doubtful_filters",
+            choice("skip", "limit", "discard"),
+            "What to do with a filter that is safe only if the traffic is an attack.",
+        ),
         Option(
             "blackhole_above",
             Kind(_rates, "RATE", repeats=True),

@@ -4,10 +4,13 @@ They follow from the topic's events and their timestamps alone, so a restart arr
 the same holds. Times are epoch seconds.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from ctd_worker.config.respond import RespondSettings
+from ctd_worker.detect.events import Filter
 from ctd_worker.logs import log
+from ctd_worker.respond.bgp.overlap import may_overlap
 from ctd_worker.respond.bgp.policy import Demand, RoutePolicy
 from ctd_worker.respond.bgp.routes import BgpRoute
 from ctd_worker.respond.metrics import RespondMetrics
@@ -26,6 +29,8 @@ class Claim:
     since: float
     held_until: float
     doublings: int
+    packets: Filter | None
+    """None for a blackhole."""
     rank: int | None = None
     """Its place among the routes that the latest event calls for; None if it is only held."""
 
@@ -40,6 +45,8 @@ class Mitigation:
     dated: float = 0.0
     ended: bool = False
     claims: dict[BgpRoute, Claim] = field(default_factory=dict)
+    harmful: set[BgpRoute] = field(default_factory=set)
+    """By its latest event."""
     reported: set[str] = field(default_factory=set)
     last_needed: float = 0.0
     """The later of its latest event and the end of its holds."""
@@ -66,7 +73,9 @@ class RoutePlan:
         born_stale = self._settings.is_stale(notice.dated, notice.published)
         demand = Demand() if notice.ends or born_stale else self._policy.demand(notice)
         self._release_harmful(mitigation, notice, demand)
-        self._claim(mitigation, demand.routes, notice.published)
+        self._release_overlapping(mitigation, demand, notice.published)
+        mitigation.harmful = demand.harmful
+        self._claim(mitigation, demand, notice.published)
         if not notice.ends and not self._settings.is_stale(notice.dated, now):
             self._report(mitigation, demand)
 
@@ -114,14 +123,31 @@ class RoutePlan:
         if summary and summary.reason == "growth":
             for claim in mitigation.claims.values():
                 claim.held_until = notice.published
-        if demand.harmful:
+        if harmful := demand.harmful:
             for other in self._incidents.values():
                 if other.victim == mitigation.victim:
-                    for route in demand.harmful & other.claims.keys():
-                        other.claims[route].held_until = notice.published
+                    # This is the latest word on the victim, so it overrules an incident that is still open.
+                    for route in harmful & other.claims.keys():
+                        other.claims[route].held_until, other.claims[route].rank = notice.published, None
 
-    def _claim(self, mitigation: Mitigation, routes: list[BgpRoute], now: float) -> None:
-        claims = mitigation.claims
+    def _release_overlapping(self, mitigation: Mitigation, demand: Demand, now: float) -> None:
+        """The detector rates only its current filters, so a held route may be the one that does new harm."""
+        needed = set(demand.routes)
+        for harm in (each for each in demand.harms if not each.routes <= mitigation.harmful):
+            actions = harm.actions
+            for route, claim in self._claims_near(mitigation.victim):
+                suspect = route.action in actions and route not in needed
+                if suspect and claim.packets and may_overlap(claim.packets, harm.packets):
+                    claim.held_until = min(claim.held_until, now)
+
+    def _claims_near(self, victim: Prefix) -> Iterator[tuple[BgpRoute, Claim]]:
+        """Those of the victims that share an address with this one."""
+        for other in self._incidents.values():
+            if victim.network_address in other.victim or other.victim.network_address in victim:
+                yield from other.claims.items()
+
+    def _claim(self, mitigation: Mitigation, demand: Demand, now: float) -> None:
+        claims, routes = mitigation.claims, demand.routes
         if not mitigation.ended:
             # A blackhole hides the rate that called for it, so it stays until its incident ends.
             routes = [r for r in claims if r.action == "blackhole" and claims[r].rank is not None] + routes
@@ -130,7 +156,8 @@ class RoutePlan:
             claim = claims.get(route)
             if claim is None or (claim.rank is None and now >= claim.held_until):
                 doublings = min(claim.doublings + 1 if claim else mitigation.doublings, MOST_DOUBLINGS)
-                claims[route] = Claim(now, now + self._settings.hold * 2**doublings, doublings)
+                held_until = now + self._settings.hold * 2**doublings
+                claims[route] = Claim(now, held_until, doublings, demand.packets.get(route))
         for route, claim in list(claims.items()):
             if claim.rank is not None and route not in ranks:
                 claim.held_until = max(claim.held_until, now)

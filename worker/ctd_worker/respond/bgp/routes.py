@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv6Address
 
 from ctd_worker.detect.events import Filter, Span
+from ctd_worker.detect.routers import as_routers_see
 from ctd_worker.respond.networks import Prefix, parse_prefix
 
 MARK = "4200000000:1:"
@@ -14,9 +15,11 @@ MARK = "4200000000:1:"
 It tells our routes from all others that ExaBGP holds, in whatever words ExaBGP lists them.
 """
 
-_PROTOCOLS = {1: "icmp", 6: "tcp", 17: "udp"}
+_TCP, _UDP = 6, 17
+_PROTOCOLS = {1: "icmp", _TCP: "tcp", _UDP: "udp"}
 _TCP_FLAGS = ("fin", "syn", "rst", "push", "ack", "urgent", "ece", "cwr")
-_IPV6_FRAGMENT_HEADER = 44
+_LONGEST = 65_535
+_HEADER_BYTES = {4: 20, 6: 40}
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,24 +62,49 @@ def blackhole(host: Prefix, next_hop: IPv4Address | IPv6Address, communities: It
 def flow_matches(destination: Prefix, packets: Filter) -> list[str]:
     """The flowspec matches of a filter: one for each source, since a rule can name only one.
 
-    Raises ValueError for a filter that is out of range, or that matches every packet.
+    Raises ValueError for a filter that is out of range, or that matches every packet or none.
     """
+    packets = as_routers_see(packets, destination.version == 6)
     terms = _packet_terms(packets, destination.version)
+    _refuse_contradictions(packets)
     sources: list[Prefix | None] = [None]
     if packets.sources is not None:
         parsed = map(parse_prefix, packets.sources)
         sources = [each if each.prefixlen else None for each in parsed if each.version == destination.version]
-    if None in sources and not terms:
+    if None in sources and not _spares_some_packets(packets, destination.version):
         raise ValueError("it matches every packet, as only a blackhole may")
     places = [[f"destination {destination}", *([f"source {each}"] if each else [])] for each in sources]
     return [" ".join(f"{term};" for term in place + terms) for place in places]
 
 
+def _refuse_contradictions(packets: Filter) -> None:
+    """By RFC 8955 such a rule matches nothing. A router that skipped one of its keys would drop too much."""
+    has_ports = packets.source_ports or packets.destination_ports
+    has_flags = packets.tcp_flags_set or packets.tcp_flags_clear
+    if (packets.tcp_flags_set or 0) & (packets.tcp_flags_clear or 0):
+        raise ValueError("it needs a TCP flag to be both set and clear")
+    if packets.fragment and (has_ports or has_flags):
+        raise ValueError("a later fragment has no ports and no TCP flags")
+    if has_ports and packets.protocol not in (None, _TCP, _UDP):
+        raise ValueError(f"flowspec matches no ports in protocol {packets.protocol}")
+    if has_flags and packets.protocol not in (None, _TCP):
+        raise ValueError(f"protocol {packets.protocol} has no TCP flags")
+
+
+def _spares_some_packets(packets: Filter, ip_version: int) -> bool:
+    """Sparing only later fragments does not count, as they are of no use without the first."""
+    shortest, longest = packets.packet_bytes or (0, _LONGEST)
+    return (
+        packets.protocol is not None
+        or bool(packets.source_ports or packets.destination_ports)
+        or bool(packets.tcp_flags_set or packets.tcp_flags_clear or packets.fragment)
+        or shortest > _HEADER_BYTES[ip_version]
+        or longest < _LONGEST
+    )
+
+
 def _packet_terms(packets: Filter, ip_version: int) -> list[str]:
     protocol, fragment = packets.protocol, packets.fragment
-    if ip_version == 6 and protocol == _IPV6_FRAGMENT_HEADER:
-        # Flowspec looks past extension headers for the protocol, so it would never find this one.
-        protocol, fragment = None, True
     terms = []
     if protocol is not None:
         if not 0 <= protocol <= 255:
@@ -86,8 +114,7 @@ def _packet_terms(packets: Filter, ip_version: int) -> list[str]:
         )
     ports = {"source-port": packets.source_ports, "destination-port": packets.destination_ports}
     for name, span in ports.items():
-        # Records show a later fragment with ports of 0. A router sees no ports in it, and matches none.
-        if span is not None and not (fragment and span[0] == 0):
+        if span is not None:
             terms.append(f"{name} {_span(span)}")
     if packets.packet_bytes is not None:
         terms.append(f"packet-length {_span(packets.packet_bytes)}")

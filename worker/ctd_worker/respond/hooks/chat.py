@@ -23,11 +23,14 @@ def chat_text(delivery: Delivery) -> str:
         if summary := event.summary:
             text += f" It lasted {duration(summary.duration_seconds)}, and peaked at {_rates(summary.peak)}."
         return text
+    if event.doubtful:
+        return _doubt_text(delivery, when)
     sources = f"{event.attacker_count:,}{', which look spoofed' if event.spoofed else ''}"
     safe = sum(each.safe for each in event.filters)
     return (
         f"Attack at {when}: {attack}, with {_rates(event.traffic)} (usually {_rates(event.usual)})."
         f" Sources: {sources}. Filters that are safe to apply: {safe} of {len(event.filters)}."
+        + (" It began as unusual traffic, and is no longer in doubt." if delivery.confirms else "")
     )
 
 
@@ -36,15 +39,18 @@ def summary_text(deliveries: Sequence[Delivery]) -> str:
     latest = {each.notice.incident: each for each in deliveries}
     if len(latest) == 1:
         return chat_text(deliveries[-1])
+    still_open = [each for each in latest.values() if not each.closes]
     headings = {
-        "Under attack": [each for each in latest.values() if not each.closes],
+        "Under attack": [each for each in still_open if not each.notice.event.doubtful],
+        "Unusual traffic, which may be wanted": [each for each in still_open if each.notice.event.doubtful],
         "Ended": [each for each in latest.values() if each.closes and not each.expired],
         "No news, so taken to be over (check that the detector is running)": [
             each for each in latest.values() if each.expired
         ],
     }
     newest = max(each.notice.dated for each in deliveries)
-    lines = [f"Summary of {counted(len(latest), 'attack')}, up to {moment(newest)} UTC."]
+    noun = "incident" if any(each.notice.event.doubtful for each in latest.values()) else "attack"
+    lines = [f"Summary of {counted(len(latest), noun)}, up to {moment(newest)} UTC."]
     for heading, group in headings.items():
         if group:
             group.sort(key=lambda each: -_traffic(each).packets_per_second)
@@ -55,9 +61,26 @@ def summary_text(deliveries: Sequence[Delivery]) -> str:
     return "\n".join(lines)
 
 
+def _doubt_text(delivery: Delivery, when: str) -> str:
+    """The doubt's reason is left out, because it is free text."""
+    event = delivery.notice.event
+    text = (
+        f"Unusual traffic at {when}: {_victim(delivery)} receives {_rates(event.traffic)}"
+        f" (usually {_rates(event.usual)}). Sources: {event.attacker_count:,}. It may be wanted."
+    )
+    if event.recurs > 0:
+        text += f" Like incidents in the last week: {event.recurs:,}. Repeats are told once a day at most."
+    return text
+
+
 def _attack(delivery: Delivery) -> str:
+    event = delivery.notice.event
+    return f"{'unusual traffic' if event.doubtful else vector_name(event.vector)} on {_victim(delivery)}"
+
+
+def _victim(delivery: Delivery) -> str:
     # Outside backticks, parts of an IPv6 address such as :100: are drawn as emoji.
-    return f"{vector_name(delivery.notice.event.vector)} on `{name_of(delivery.notice.victim)}`"
+    return f"`{name_of(delivery.notice.victim)}`"
 
 
 def _traffic(delivery: Delivery) -> Traffic:

@@ -122,7 +122,10 @@ class Courier:
         if not self.queues[victim]:
             del self.queues[victim]
         if outcome:
-            self._outcomes[outcome].inc()
+            self.count(outcome)
+
+    def count(self, outcome: str) -> None:
+        self._outcomes[outcome].inc()
 
     def collect(self, now: float) -> Iterator[tuple[Delivery, bool]]:
         """Settle the attempts that are over. Yields each finished delivery, and whether it arrived."""

@@ -1,9 +1,19 @@
 """What a webhook and a script have in common."""
 
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Protocol
 
 from ctd_worker.respond.notices import Notice
+
+
+class Doubts(Enum):
+    """Which doubtful incidents a hook hears of. It hears of any incident that turns certain."""
+
+    ALL = auto()
+    DAILY = auto()
+    """For people: a recurring one once a day at most, and the news that one has turned certain."""
+    NONE = auto()
 
 
 @dataclass(frozen=True, slots=True)
@@ -11,6 +21,8 @@ class Delivery:
     notice: Notice
     expired: bool = False
     """The incident has had no event for --max-age, and `notice` is its last."""
+    confirms: bool = False
+    """The incident was doubtful until this event, which is news even to a hook that takes no updates."""
 
     @property
     def closes(self) -> bool:
@@ -43,6 +55,7 @@ class Hook(Protocol):
     """If false, it hears only that an incident has opened, and that it has closed."""
     bans: bool
     """It keeps one state for each victim, so closing any incident undoes the opening of all of them."""
+    doubts: Doubts
 
     def covers(self, notice: Notice) -> bool:
         """Whether this victim concerns the hook."""

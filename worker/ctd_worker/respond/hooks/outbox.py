@@ -7,6 +7,7 @@ from ctd_worker.config.respond import RespondSettings
 from ctd_worker.logs import Throttle, log
 from ctd_worker.respond.hooks.bookmark import Progress
 from ctd_worker.respond.hooks.courier import Courier, Errand
+from ctd_worker.respond.hooks.doubts import DoubtScreen
 from ctd_worker.respond.hooks.hook import Delivery, Hook
 from ctd_worker.respond.networks import Prefix, name_of
 from ctd_worker.respond.notices import Notice
@@ -35,14 +36,15 @@ class Outbox:
         self._untouched = untouched
         self._steady_clock = steady_clock
         self._throttle = Throttle()
+        self._screen = DoubtScreen(hook.doubts)
         self._recalled = {incident for each in start.values() for incident in each.open_incidents}
         self._open: dict[str, Notice] = {}
         """The latest event of each incident that the hook has heard to be open, the oldest opening first."""
-        self._withheld: dict[str, list[Notice]] = {}
+        self._withheld: dict[str, list[Delivery]] = {}
         """The events of incidents that are too old so far. A recent event releases them."""
 
     def take(self, notice: Notice, now: float) -> None:
-        incident = notice.incident
+        incident, delivery = notice.incident, self._screen.delivery_of(notice)
         if incident in self._recalled:
             self._open[incident] = notice
         if notice.offset < self._start[notice.partition].offset:
@@ -52,7 +54,12 @@ class Outbox:
                 victim = name_of(notice.victim)
                 log.warning("%s: %s is left alone, by --protect or --ignore", self.hook.name, victim)
             return
-        events = [*self._withheld.pop(incident, []), notice]
+        if delivery is None and incident not in self._open:
+            self._note_spared(notice, now)
+            return
+        # An incident that was opened under other settings must still be closed.
+        delivery = delivery or Delivery(notice)
+        events = [*self._withheld.pop(incident, []), delivery]
         if self._is_stale(notice, now):
             if self._throttle.allows("stale"):
                 log.info("%s: %s is older than --max-age, and starts nothing", self.hook.name, notice)
@@ -60,15 +67,16 @@ class Outbox:
                 self._withheld[incident] = events
                 return
             # However old an end is, it must undo what an earlier run may have begun.
-            first = events[0]
+            first = events[0].notice
             never_opened = first.event.event == "start" and first.offset >= self._untouched[first.partition]
-            events = [] if never_opened and incident not in self._open else [notice]
+            events = [] if never_opened and incident not in self._open else [delivery]
         for event in events:
-            self.courier.add(Delivery(event), self._steady_clock())
+            self.courier.add(event, self._steady_clock())
 
     def turn(self, now: float, most_attempts: float) -> None:
         """Call often, once the topic's history has been read. It never waits."""
         self._recalled.clear()
+        self._screen.forget(now)
         self.collect()
         for queue in list(self.courier.queues.values()):
             self._prune(list(queue), now)
@@ -107,6 +115,11 @@ class Outbox:
             for number, offset in offsets.items()
         }
 
+    def _note_spared(self, notice: Notice, now: float) -> None:
+        if notice.event.event == "start" and not self._is_stale(notice, now):
+            log.info("%s: %s is held back while it is doubtful", self.hook.name, notice)
+            self.courier.count("spared")
+
     def _prune(self, queue: list[Errand], now: float) -> None:
         """Drop from a victim's queue what has grown too old, and updates that the hook does not take."""
         latest = {errand.delivery.notice.incident: errand.delivery.notice for errand in queue}
@@ -117,11 +130,15 @@ class Outbox:
             if droppable and self._is_stale(latest[notice.incident], now):
                 log.warning("%s: gave up %s, which is older than --max-age", self.hook.name, notice)
                 self.courier.remove(errand, "too_old")
-            elif droppable and at_front and notice.event.event == "update" and notice.incident in self._open:
+            elif droppable and at_front and self._is_no_news(errand.delivery):
                 self._open[notice.incident] = notice
                 self.courier.remove(errand, None)
             else:
                 at_front = False
+
+    def _is_no_news(self, delivery: Delivery) -> bool:
+        notice = delivery.notice
+        return notice.event.event == "update" and notice.incident in self._open and not delivery.confirms
 
     def _drop_old_unbans(self, queue: list[Errand], now: float) -> None:
         """Drop unbans from the front of a victim's queue, where they would hold up or lift a newer ban."""

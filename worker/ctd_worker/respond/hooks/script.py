@@ -8,7 +8,7 @@ import subprocess
 from contextlib import suppress
 
 from ctd_worker.errors import UserError
-from ctd_worker.respond.hooks.hook import Delivery, HookError
+from ctd_worker.respond.hooks.hook import Delivery, Doubts, HookError
 from ctd_worker.respond.networks import ProtectedNetworks, name_of
 from ctd_worker.respond.notices import Notice
 
@@ -20,12 +20,15 @@ class Script:
     every_event = False
     bans = True
 
-    def __init__(self, program: str, timeout: float, protected: ProtectedNetworks) -> None:
+    def __init__(
+        self, program: str, timeout: float, protected: ProtectedNetworks, *, certain_only: bool = False
+    ) -> None:
         path = shutil.which(program)
         if path is None:
             raise UserError(
                 f"--exec: {program} is not a program that can be run; give one, with no arguments"
             )
+        self.doubts = Doubts.NONE if certain_only else Doubts.ALL
         self._path = path
         self._timeout = timeout
         self._protected = protected

@@ -32,7 +32,9 @@ def make_hooks(settings: RespondSettings, protected: ProtectedNetworks) -> Itera
         for number, url in enumerate(urls, 1):
             yield kind(name if number == 1 else f"{name}-{number}", url, settings.hook_timeout, protected)
     if settings.program:
-        yield Script(settings.program, settings.hook_timeout, protected)
+        yield Script(
+            settings.program, settings.hook_timeout, protected, certain_only=settings.exec_certain_only
+        )
 
 
 class ServedHook:

@@ -14,7 +14,7 @@ from urllib.parse import unquote, urlsplit
 from urllib.request import HTTPRedirectHandler, Request, build_opener
 
 from ctd_worker.respond.hooks.chat import chat_text, summary_text
-from ctd_worker.respond.hooks.hook import Delivery, HookError
+from ctd_worker.respond.hooks.hook import Delivery, Doubts, HookError
 from ctd_worker.respond.networks import ProtectedNetworks
 from ctd_worker.respond.notices import Notice
 
@@ -31,6 +31,7 @@ class Webhook:
 
     every_event = True
     bans = False
+    doubts = Doubts.ALL
 
     def __init__(self, name: str, url: str, timeout: float, protected: ProtectedNetworks) -> None:
         self.name = name
@@ -75,6 +76,7 @@ class ChatWebhook(Webhook):
     """Posts what the incoming webhooks of Slack and Mattermost take."""
 
     every_event = False
+    doubts = Doubts.DAILY
 
     def describe(self, delivery: Delivery) -> str:
         return chat_text(delivery)
