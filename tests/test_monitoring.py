@@ -48,10 +48,11 @@ def test_input_cannot_forge_a_log_line(capsys):
 
 
 def test_incident_series_are_bounded_and_removed_at_the_end():
-    def model(count):
+    def model(count, doubtful_from=1000):
         rates = {"bits_per_second": 1, "sources": 1, "vector": "unknown"}
         incidents = [
-            SimpleNamespace(victim=f"192.0.2.{n}", packets_per_second=n, **rates) for n in range(count)
+            SimpleNamespace(victim=f"192.0.2.{n}", packets_per_second=n, doubtful=n >= doubtful_from, **rates)
+            for n in range(count)
         ]
         sizes = dict.fromkeys(FACTORS, 0)
         return SimpleNamespace(
@@ -70,5 +71,10 @@ def test_incident_series_are_bounded_and_removed_at_the_end():
     metrics.show_models([model(100)])
     assert shown() == list(range(100 - INCIDENTS_SHOWN, 100))
     assert metrics.registry.get_sample_value("ctd_active_incidents") == 100
+    metrics.show_models([model(100, doubtful_from=2)])
+    assert shown() == [0, 1, *range(102 - INCIDENTS_SHOWN, 100)]
+    doubts = {each.labels["victim"]: each.value for each in metrics.incident_doubtful.collect()[0].samples}
+    assert (len(doubts), doubts["192.0.2.1"], doubts["192.0.2.99"]) == (INCIDENTS_SHOWN, 0, 1)
+    assert metrics.registry.get_sample_value("ctd_doubtful_incidents") == 98
     metrics.show_models([model(0)])
-    assert shown() == []
+    assert shown() == metrics.incident_doubtful.collect()[0].samples == []

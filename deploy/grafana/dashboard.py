@@ -89,6 +89,7 @@ def victims():
         "Packets": ("ctd_incident_packets_per_second", "pps"),
         "Bits": ("ctd_incident_bits_per_second", "bps"),
         "Sources": ("ctd_incident_sources", "short"),
+        "Doubtful": ("ctd_incident_doubtful", "bool_yes_no"),
     }
     queries = [
         query(f"max by (victim, vector) ({metric})").instant().format(PromQueryFormat.TABLE)
@@ -116,7 +117,7 @@ def victims():
 def attack_panels():
     yield number(
         "Open incidents",
-        "Attacks that have started and not ended.",
+        "Incidents that have started and not ended, doubtful ones included.",
         "none",
         f"sum(ctd_active_incidents {ACTIVE})",
         {0: "green", 1: "red"},

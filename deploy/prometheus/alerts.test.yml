@@ -55,6 +55,21 @@ tests:
         eval_time: 4m
         exp_samples: []
 
+  - name: a doubtful incident is a warning, and pages once it turns certain
+    interval: 1m
+    input_series:
+      - *a-up
+      - *a-active
+      - { series: 'ctd_doubtful_incidents{job="ctd",instance="a"}', values: 1 1 1 0 }
+      - series: 'ctd_incident_packets_per_second{job="ctd",instance="a",victim="192.0.2.1",vector="udp"}'
+        values: 50000x3
+      - series: 'ctd_incident_doubtful{job="ctd",instance="a",victim="192.0.2.1",vector="udp"}'
+        values: _ 1 1 0
+    promql_expr_test:
+      - { expr: *firing, eval_time: 0m, exp_samples: [] }
+      - { expr: *firing, eval_time: 2m, exp_samples: [{ labels: '{alertname="CtdUnusualTraffic"}', value: 1 }] }
+      - { expr: *firing, eval_time: 3m, exp_samples: [{ labels: '{alertname="CtdAttack"}', value: 1 }] }
+
   - name: a standby that does not take over is no cover
     interval: 1m
     input_series:

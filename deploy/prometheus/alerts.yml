@@ -5,11 +5,23 @@ groups:
     rules:
       - alert: CtdAttack
         # Without the vector: it may change, and that must not page again.
-        expr: max by (job, victim) (ctd_incident_packets_per_second)
+        # The part after `or` is for workers of releases that knew no doubt.
+        expr: |
+          max by (job, victim) (
+            ctd_incident_packets_per_second and ctd_incident_doubtful == 0
+            or ctd_incident_packets_per_second unless on (job, instance) ctd_doubtful_incidents
+          )
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.victim }} is under attack: {{ $value | humanize }} packets/s."
           runbook: Read the event with `ctd-worker tail`. If its sources look spoofed, filter by its vector, not by address.
+
+      - alert: CtdUnusualTraffic
+        expr: max by (job, victim) (ctd_incident_packets_per_second and ctd_incident_doubtful == 1)
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.victim }} receives unusual traffic, which may be wanted: {{ $value | humanize }} packets/s."
+          runbook: Read the doubt with `ctd-worker tail`, and ask the host's owner before you block anything.
 
       - alert: CtdWorkerDown
         # Service discovery forgets a stopped worker, so the job is remembered for a day.

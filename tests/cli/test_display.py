@@ -61,6 +61,29 @@ def test_an_update_is_one_line_unless_it_changes_what_to_do(capsys):
     assert "changed   the vector, from DNS reflection" in text
 
 
+def test_a_doubt_and_each_filter_come_with_their_reasons(capsys):
+    unsure = replace(ANSWERS, safe=False, safe_if_attack=True, reason="it may be a transfer")
+    start = start_event(filters=[unsure], doubtful=True, doubt="3 steady senders", recurs=2)
+    lines = shown(capsys, start).splitlines()
+    assert "DNS reflection, doubtful, 12.5k pkt/s" in lines[0]
+    assert lines[1] == "    doubt     3 steady senders (2 like incidents in the last week)"
+    assert "UDP from port 53: NOT safe to drop unless this is an attack (67%" in lines[3]
+    assert lines[5] == "              it may be a transfer"
+
+    reworded = update_event(filters=[replace(unsure, reason="other words")], doubtful=True, doubt="4 senders")
+    assert len(shown(capsys, start, reworded).splitlines()) == 1
+    assert "changed   it is no longer in doubt\n" in shown(capsys, start, update_event(filters=[unsure]))
+    assert "no longer in doubt; the filters" in shown(capsys, start, update_event(filters=[ANSWERS]))
+
+
+def test_the_summary_gives_the_reason_of_each_doubt_that_remains(capsys):
+    doubt = {"doubtful": True, "doubt": "[bold]3 senders\x1b"}
+    print_summary([start_event(**doubt), start_event("192.0.2.1", **doubt), end_event("192.0.2.1")], {}, 1)
+    lines = [" ".join(line.split()) for line in capsys.readouterr().err.splitlines()]
+    assert ["(doubtful)" in line for line in lines[-5:-3]] == [True, False]
+    assert lines[-2:] == ["Doubtful:", r"2023-11-14 22:13:20 203.0.113.10 [bold]3 senders\x1b"]
+
+
 def test_an_incident_that_is_joined_midway_shows_its_filters(capsys):
     text = shown(capsys, start_event("192.0.2.1"), update_event(filters=[ANSWERS]))
     assert "safe to drop" in text
@@ -87,13 +110,15 @@ def test_text_in_an_event_stays_text(capsys):
             odd,
             time=odd,
             attackers=[odd],
-            filters=[a_filter(sources=[odd])],
+            filters=[a_filter(sources=[odd], reason=odd)],
+            doubtful=True,
+            doubt=odd,
             excess=Excess(odd, "sources", 2, 1),
         ),
     )
     assert "\x1b" not in text
-    assert len(text.splitlines()) == 6
-    assert text.count(r"[bold]:smile:[/x]\x1b[2J\n") == 5
+    assert len(text.splitlines()) == 8
+    assert text.count(r"[bold]:smile:[/x]\x1b[2J\n") == 7
 
 
 def test_the_summary_has_a_row_for_each_incident(capsys):

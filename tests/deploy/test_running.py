@@ -139,7 +139,7 @@ def test_the_demo_stack_fills_every_panel_and_raises_the_attack_alert(compose_up
     assert [prometheus.values(target["expr"]) for target in panels["Processes"]] == [[1], [1], [0]]
 
     wait_for(lambda: prometheus.values('ALERTS{alertname="CtdAttack",alertstate="firing"}'), "the alert")
-    assert not prometheus.values('ALERTS{alertname!="CtdAttack",alertstate="firing"}')
+    assert not prometheus.values('ALERTS{alertname!~"CtdAttack|CtdUnusualTraffic",alertstate="firing"}')
     # The rules' own cases use made-up series, so they would not notice a renamed metric or label.
     for rule in ALERTS + RESPOND_ALERTS:
         for selector in re.findall(r"\bctd_\w+(?:\{[^}]*\})?", rule["expr"]):

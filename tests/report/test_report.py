@@ -129,6 +129,19 @@ def test_filters_the_excess_and_a_second_attack_outlast_the_end():
     assert f"all GRE dst host {VICTIM} and proto 47 100% 0% safe to drop" in card
 
 
+def test_a_doubt_and_each_filter_come_with_their_reasons_as_text():
+    unsure = a_filter(protocol=47, safe=False, safe_if_attack=True, reason="<b>a tunnel")
+    start = start_event(filters=[unsure], doubtful=True, doubt="<i>3 senders", recurs=1)
+    card = card_of(start)
+    assert "DNS reflection Doubtful" in card
+    assert "Doubt &lt;i&gt;3 senders (1 like incident in the last week)" in card
+    assert "proto 47 &lt;b&gt;a tunnel 100% 0% NOT safe to drop unless this is an attack" in card
+    card = card_of(start, update_event(filters=[a_filter(protocol=47)]), end_event())
+    assert "Doubt none since 2023-11-14 22:13:50 UTC. At first: &lt;i&gt;3 senders" in card
+    assert "Doubtful" not in card
+    assert "Doubt" not in card_of(start_event())
+
+
 def test_of_many_changes_the_first_and_the_last_filters_are_shown():
     updates = [update_event(filters=[a_filter(protocol=number)]) for number in range(201, 221)]
     card = card_of(start_event(filters=[a_filter(protocol=200)]), *updates)

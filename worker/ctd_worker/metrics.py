@@ -5,7 +5,7 @@ from typing import Literal, get_args
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
-from ctd_worker.detect.status import VIEWS, Status
+from ctd_worker.detect.status import VIEWS, OpenIncident, Status
 from ctd_worker.flows.rejects import REASONS
 
 OUTCOMES = ("accepted", "late", "future", "rejected", "non_flow", "excluded")
@@ -22,7 +22,7 @@ Impairment = Literal[
 IMPAIRMENTS: tuple[Impairment, ...] = get_args(Impairment)
 FACTORS = ("R", "U", "C")
 INCIDENTS_SHOWN = 20
-"""Only this many incidents, the heaviest, get series of their own, so victims are a bounded label."""
+"""Only this many incidents get series of their own, so victims are a bounded label."""
 
 _LATENCY_BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 _DELAY_BUCKETS = (0.25, 0.5, 0.75, 1, 1.5, 2, 3, 5, 7.5, 10, 15, 20, 30, 60, 120, 300)
@@ -45,6 +45,9 @@ class Metrics:
             registry=self.registry,
         )
         self.active_incidents = gauge("ctd_active_incidents", "Incidents that have started and not ended.")
+        self.doubtful_incidents = gauge(
+            "ctd_doubtful_incidents", "Open incidents whose traffic may be wanted."
+        )
         incident = ("victim", "vector")
         self.incident_packets = gauge(
             "ctd_incident_packets_per_second", "Packet rate of an open incident.", incident
@@ -52,6 +55,9 @@ class Metrics:
         self.incident_bits = gauge("ctd_incident_bits_per_second", "Bit rate of an open incident.", incident)
         self.incident_sources = gauge(
             "ctd_incident_sources", "Sources per step of an open incident.", incident
+        )
+        self.incident_doubtful = gauge(
+            "ctd_incident_doubtful", "1 while an open incident's traffic may be wanted, else 0.", incident
         )
 
         self.update_duration = Histogram(
@@ -136,15 +142,25 @@ class Metrics:
                 self.view_bytes.labels(view, factor).set(sum(size.bytes[factor] for size in sizes))
         self.unexplained.set(max((model.unexplained for model in models), default=0))
         self.warmup.set(max((model.warmup_remaining for model in models), default=0))
+        self._show_incidents([incident for model in models for incident in model.incidents])
 
-        incidents = [incident for model in models for incident in model.incidents]
+    def _show_incidents(self, incidents: list[OpenIncident]) -> None:
         self.active_incidents.set(len(incidents))
-        incidents.sort(key=lambda incident: -incident.packets_per_second)
+        self.doubtful_incidents.set(sum(incident.doubtful for incident in incidents))
+        # Only an incident with a series pages, so heavy transfers must not take the places of attacks.
+        incidents.sort(key=lambda incident: (incident.doubtful, -incident.packets_per_second))
         shown = {(incident.victim, incident.vector): incident for incident in incidents[:INCIDENTS_SHOWN]}
         for labels in self._shown - shown.keys():
-            for series in (self.incident_packets, self.incident_bits, self.incident_sources):
+            for series in (
+                self.incident_packets,
+                self.incident_bits,
+                self.incident_sources,
+                self.incident_doubtful,
+            ):
                 series.remove(*labels)
         for labels, incident in shown.items():
+            # This comes first, because a scrape that finds a rate must find the doubt that goes with it.
+            self.incident_doubtful.labels(*labels).set(incident.doubtful)
             self.incident_packets.labels(*labels).set(incident.packets_per_second)
             self.incident_bits.labels(*labels).set(incident.bits_per_second)
             self.incident_sources.labels(*labels).set(incident.sources)

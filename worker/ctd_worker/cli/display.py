@@ -37,7 +37,7 @@ class EventPrinter:
         """For each open incident, the last event that was shown in full."""
 
     def is_news(self, event: Event) -> bool:
-        """Whether it is anything but an update that repeats the vector and the filters last shown."""
+        """Whether it is anything but an update that repeats the advice last shown."""
         before = self._advised.get(event.id)
         return event.event != "update" or before is None or changes_advice(before, event)
 
@@ -101,12 +101,19 @@ def print_summary(
         incidents = sorted(largest, key=lambda incident: incident.began)
     console.print(f"{found}:\n")
     print_table(console, ReportedIncident.HEADINGS, map(ReportedIncident.cells, incidents))
+    if doubtful := [incident.latest for incident in incidents if incident.latest.doubtful]:
+        console.print("\nDoubtful:")
+        for event in doubtful:
+            line = f"{wording.moment(event.began)}  {event.victim}  {wording.doubt(event)}"
+            console.print(_plain(line), soft_wrap=True)
 
 
 def _facts(event: Event) -> Iterable[str]:
     summary = event.summary
     traffic = summary.peak if summary else event.traffic
     yield wording.vector_name(event.vector)
+    if event.doubtful:
+        yield "doubtful"
     if summary:
         yield f"lasted {wording.duration(summary.duration_seconds)}"
     yield f"{'peak ' if summary else ''}{wording.quantity(traffic.packets_per_second)} pkt/s"
@@ -119,10 +126,9 @@ def _facts(event: Event) -> Iterable[str]:
 
 def _details(event: Event, before: Event | None) -> Iterable[tuple[str, Text]]:
     if before:
-        earlier = wording.vector_name(before.vector)
-        same = earlier == wording.vector_name(event.vector)
-        change = "the filters" if same else f"the vector, from {earlier}"
-        yield "changed", _plain(change, "bold yellow")
+        yield "changed", _plain(_change(before, event), "bold yellow")
+    if event.doubtful:
+        yield "doubt", _plain(wording.doubt(event), "yellow")
     if event.excess:
         yield "excess", _plain(wording.excess(event.excess))
     packets, sources = wording.quantity(event.usual.packets_per_second), wording.quantity(event.usual.sources)
@@ -133,11 +139,24 @@ def _details(event: Event, before: Event | None) -> Iterable[tuple[str, Text]]:
         shares = f" ({attack} of the attack, {usual} of usual traffic)"
         yield "filter", Text.assemble(_plain(filters.in_words(match)), ": ", verdict, shares)
         yield "", _plain(filters.expression(event.victim, match), "dim")
+        if match.reason:
+            yield "", _plain(match.reason)
     if not event.filters:
         yield "filter", _plain(filters.vector_expression(event))
     yield "attackers", _plain(wording.some_attackers(event, _ATTACKERS_SHOWN))
     if event.resembles:
         yield "resembles", _plain(wording.resemblance(event.resembles))
+
+
+def _change(before: Event, event: Event) -> str:
+    changes = []
+    if before.doubtful != event.doubtful:
+        changes.append("it is now doubtful" if event.doubtful else "it is no longer in doubt")
+    if (earlier := wording.vector_name(before.vector)) != wording.vector_name(event.vector):
+        changes.append(f"the vector, from {earlier}")
+    elif not filters.same_advice(before.filters, event.filters):
+        changes.append("the filters")
+    return "; ".join(changes)
 
 
 def _plain(text: str, style: str = "") -> Text:

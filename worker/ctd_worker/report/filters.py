@@ -39,13 +39,18 @@ def in_words(match: Filter) -> str:
 
 
 def verdict(match: Filter) -> str:
-    return "safe to drop" if match.safe else "NOT safe to drop"
+    if match.safe:
+        return "safe to drop"
+    return "NOT safe to drop unless this is an attack" if match.safe_if_attack else "NOT safe to drop"
 
 
 def same_advice(first: list[Filter], second: list[Filter]) -> bool:
-    """Whether two lists match the same packets and are as safe, whatever their order and their shares."""
+    """Whether two lists match the same packets and are as safe, in any order, shares and words."""
     firsts, seconds = (
-        [replace(each, attack_share=0, usual_share=0, sources=sorted(each.sources or ())) for each in filters]
+        [
+            replace(each, attack_share=0, usual_share=0, reason="", sources=sorted(each.sources or ()))
+            for each in filters
+        ]
         for filters in (first, second)
     )
     return all(each in seconds for each in firsts) and all(each in firsts for each in seconds)

@@ -19,9 +19,9 @@ def epoch_seconds(time: str) -> float:
 
 
 def changes_advice(before: Event, event: Event) -> bool:
-    """Whether an event gives another vector or other filters than one before it, as a second attack does."""
+    """Whether an event gives another vector, other filters or another certainty than one before it."""
     renamed = wording.vector_name(before.vector) != wording.vector_name(event.vector)
-    return renamed or not same_advice(before.filters, event.filters)
+    return renamed or before.doubtful != event.doubtful or not same_advice(before.filters, event.filters)
 
 
 @dataclass(slots=True)
@@ -40,10 +40,12 @@ class ReportedIncident:
     latest: Event
     peak: Traffic
     revisions: list[Event]
-    """The first event, and the last few that changed the vector or the filters."""
+    """The first event, and the last few that changed the vector, the filters or the doubt."""
     revisions_left_out: int = 0
     mix: list[MixEntry] = field(default_factory=list)
     """The victim's kinds of traffic, each from the event that gave it the most packets; heaviest first."""
+    certain_since: str | None = None
+    """The time of the last event that ended a doubt."""
 
     @classmethod
     def opened_by(cls, event: Event) -> Self:
@@ -52,6 +54,8 @@ class ReportedIncident:
         return incident
 
     def follow(self, event: Event) -> None:
+        if self.latest.doubtful and not event.doubtful:
+            self.certain_since = event.time
         self.latest = event
         self.reach(event.summary.peak if event.summary else event.traffic)
         if event.event == "update" and changes_advice(self.revisions[-1], event):
@@ -98,7 +102,7 @@ class ReportedIncident:
         return [
             wording.moment(event.began),
             event.victim,
-            wording.vector_name(event.vector),
+            wording.vector_name(event.vector) + (" (doubtful)" if event.doubtful else ""),
             self.lasted,
             wording.quantity(self.peak.packets_per_second),
             wording.quantity(bits) if bits else "–",

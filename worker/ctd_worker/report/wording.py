@@ -122,6 +122,13 @@ def resemblance(earlier: Resemblance) -> str:
     return f"the attack on {earlier.victim}, in which {earlier.similarity:.0%} of these attackers took part"
 
 
+def doubt(event: Event) -> str:
+    """Why the traffic of a doubtful event may be wanted, and how often the like has come."""
+    reason = event.doubt or "the traffic may be wanted"
+    repeats = f" ({counted(event.recurs, 'like incident')} in the last week)" if event.recurs > 0 else ""
+    return reason + repeats
+
+
 def unusual_ending(event: Event) -> str | None:
     """Why an incident ended, unless it simply fell quiet."""
     return _ENDINGS.get(event.summary.reason) if event.summary else None
