@@ -11,11 +11,14 @@ from ctd_worker.errors import UserError
 from ctd_worker.event_time.parcel import Parcel
 from ctd_worker.event_time.timing import Timing
 from ctd_worker.kafka.state.codec import decode_state, encode_state
+from ctd_worker.kafka.state.journal import read_cuts
 from ctd_worker.kafka.state.migration import read_dating, read_slab_message, read_snapshot
 from ctd_worker.kafka.state.schema import UNDATED
 from ctd_worker.kafka.state.snapshots import SnapshotStore, unseal_state
 from ctd_worker.metrics import Metrics
 from ctd_worker.pipeline import Pipeline
+from ctd_worker.steps.rows import KIND_AND_SIZES, unpack_details, unpack_kinds
+from ctd_worker.steps.slab import Slab
 from tests.kafka.test_stored_formats import fixture_of
 from tests.support.columns import flows_at
 
@@ -85,6 +88,44 @@ def test_a_version_1_slab_keeps_its_records_and_promises_nothing():
     assert sum(part.records for part in parcel.parts) == fixture_of("v1-bucket")["flows"]
     assert np.array_equal(parcel.times, old["parcel"]["times"])
     assert (parcel.sealed_at, parcel.promised) == (old["parcel"]["sealed_at"], -math.inf)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_old_rows_keep_their_traffic_and_claim_no_exact_size(version):
+    message = read_slab_message(unseal_state(fixture_of(f"v{version}-bucket")["records"][0][1], "slabs"))
+    for old, slab in zip(message.parcel.parts, Parcel.from_state(message.parcel).parts, strict=True):
+        assert np.array_equal(slab.rows.T[:8], old["rows"][:8])
+        assert [set(column.tolist()) for column in unpack_details(slab.rows)] == [
+            {26},
+            {True},
+            {False},
+            {False},
+        ]
+        if version == 2:
+            assert np.array_equal(unpack_kinds(slab.rows), old["rows"][KIND_AND_SIZES] >> 32)
+        assert np.array_equal(Slab.from_state(stored_again(slab.to_state())).rows, slab.rows)
+
+
+def test_a_version_2_snapshot_keeps_its_open_steps_and_long_flows():
+    old = SnapshotStore("state", dict(fixture_of("v2-residual")["records"])).state["pipeline"]
+    snapshot = read_snapshot(SnapshotStore("state", dict(fixture_of("v2-residual")["records"])).state)
+    new = Pipeline(DetectorSettings(), Timing(), Metrics(), snapshot.pipeline).to_state()
+    assert (
+        [slab.records for slab in new.steps.open] == [slab["records"] for slab in old["steps"]["open"]] != []
+    )
+    flows, old_flows = new.detector.long_flows, old["detector"]["long_flows"]
+    assert flows.ended.tolist() == old_flows["ended"].tolist() != []
+    assert np.array_equal(flows.rows[:, :KIND_AND_SIZES], old_flows["rows"][:, :KIND_AND_SIZES])
+    assert set(unpack_details(flows.rows).framing.tolist()) == {26}
+
+
+def test_a_version_2_journal_goes_on_from_its_snapshot():
+    fixture = fixture_of("v2-journal")
+    stored = dict(fixture["records"])
+    store = SnapshotStore("state", stored)
+    cuts, damage = read_cuts("state", stored, store.sequence)
+    assert damage is None
+    assert read_snapshot(store.state).offsets[0] < cuts[-1].end == fixture["flows"]
 
 
 def test_notes_on_offsets_of_either_version_or_of_another_tool_are_read():

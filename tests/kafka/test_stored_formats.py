@@ -1,6 +1,7 @@
-"""What format version 1 stored must open in every release. Never regenerate these fixtures: add new ones.
+"""What formats 1 and 2 stored must open in every release. Never regenerate these fixtures: add new ones.
 
 Each holds a topic's keys and values, and was taken from a worker in the middle of the demo's first attack.
+That of `v2-journal` had read `seconds(0, 200)`, and was killed.
 """
 
 import gzip
@@ -30,9 +31,12 @@ def stored(name, private_broker, ctd_worker, topic):
     return rig, fixture
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("detector", ["residual", "paper"])
-def test_a_version_1_snapshot_opens_with_its_model_and_its_incidents(private_broker, ctd_worker, detector):
-    rig, fixture = stored(f"v1-{detector}", private_broker, ctd_worker, "state")
+def test_an_old_snapshot_opens_with_its_model_and_its_incidents(
+    private_broker, ctd_worker, detector, version
+):
+    rig, fixture = stored(f"v{version}-{detector}", private_broker, ctd_worker, "state")
     port = free_port()
     worker = rig.start("--detector", detector, "--metrics-port", port, "--idle-timeout", "1h")
     worker.wait_for_log("restored from its snapshot")
@@ -49,8 +53,9 @@ def test_a_version_1_snapshot_opens_with_its_model_and_its_incidents(private_bro
     assert "start" not in [event["event"] for event in events]
 
 
-def test_version_1_partial_slabs_are_read(private_broker, ctd_worker):
-    rig, fixture = stored("v1-bucket", private_broker, ctd_worker, "slabs")
+@pytest.mark.parametrize("version", [1, 2])
+def test_old_partial_slabs_are_read(private_broker, ctd_worker, version):
+    rig, fixture = stored(f"v{version}-bucket", private_broker, ctd_worker, "slabs")
     port = free_port()
     worker = rig.start("--role", "detect", "--metrics-port", port)
     worker.wait_for_log("active for shard")

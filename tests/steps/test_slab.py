@@ -7,7 +7,15 @@ from hypothesis import strategies as st
 
 from ctd_worker.kafka.state.codec import decode_state, encode_state
 from ctd_worker.steps.keys import address_keys, group
-from ctd_worker.steps.rows import counts, unpack_kinds, unpack_service, unpack_spans, unpack_timing
+from ctd_worker.steps.kinds import BARE_UNFLAGGED, STRAY, split_kinds
+from ctd_worker.steps.rows import (
+    counts,
+    unpack_details,
+    unpack_kinds,
+    unpack_service,
+    unpack_spans,
+    unpack_timing,
+)
 from ctd_worker.steps.slab import Slab, estimate_totals, merge, shard, split_steps
 from tests.support.traffic import EPOCH, OTHER, SERVER, Traffic, block
 
@@ -21,7 +29,7 @@ def jumble(seed, destinations):
     traffic = Traffic(seed=seed)
     rng, count = traffic.rng, 1500
     targets = np.concatenate([traffic.pool(destinations), block(SERVER).repeat(destinations, axis=0)])
-    return traffic.add(
+    flows = traffic.add(
         rng.uniform(0, 4.9, count),
         traffic.pool(300)[rng.integers(0, 300, count)],
         targets,
@@ -29,6 +37,8 @@ def jumble(seed, destinations):
         duration=rng.choice([0, 7.3, 60, 1e9], count),
         sampling_rate=rng.choice([1, 1.7], count),
     )
+    marks = {name: rng.random(count) < 0.5 for name in ("averaged", "untimed", "has_flags")}
+    return replace(flows, framing=rng.choice([0, 26, 255], count).astype(np.uint8), **marks)
 
 
 @settings(derandomize=True, max_examples=60, deadline=None)
@@ -67,6 +77,32 @@ def test_a_pair_has_a_row_for_each_kind_which_is_described_by_its_fastest_flow()
     assert [column[1] for column in (*unpack_service(rows), *unpack_timing(rows))] == [17, 53, 9, 0, 12, 10]
     assert unpack_spans(rows)[:, :, 1].tolist() == [[53, 53], [9, 7000], [300, 500]]
     assert estimate_totals(slab)[0].tolist() == [1]
+
+
+def test_a_row_knows_only_what_all_of_its_flows_knew():
+    traffic = Traffic()
+    flows = traffic.add([1, 2, 3], traffic.pool(1).repeat(3, axis=0), SERVER, size=418)
+    flows = replace(
+        flows,
+        size=np.array([400, 410, 404], np.uint16),
+        framing=np.array([26, 0, 4], np.uint8),
+        averaged=np.array([False, True, False]),
+        untimed=np.array([False, False, True]),
+        has_flags=np.array([True, False, True]),
+    )
+    rows, first = merged(flows).rows, merged(flows.take(slice(1))).rows
+    assert [column.tolist() for column in unpack_details(rows)] == [[26], [True], [True], [False]]
+    assert [column.tolist() for column in unpack_details(first)] == [[26], [False], [False], [True]]
+    assert (unpack_spans(rows)[2].tolist(), counts(rows)[0, 1]) == ([[400], [410]], 3 * 418)
+    assert unpack_kinds(rows) == unpack_kinds(first)
+
+
+@pytest.mark.parametrize(("known", "shape", "connections"), [(True, STRAY, 0), (False, BARE_UNFLAGGED, 1)])
+def test_tcp_without_flags_is_stray_only_where_flags_are_known(known, shape, connections):
+    traffic = Traffic()
+    flows = traffic.add(1, traffic.pool(1), SERVER, proto=6, size=40)
+    rows = merged(replace(flows, has_flags=np.array([known]))).rows
+    assert (split_kinds(unpack_kinds(rows)[0])[3], counts(rows)[0, 4]) == (shape, connections)
 
 
 def test_shedding_keeps_totals_small_destinations_and_an_estimate_of_sources():

@@ -14,6 +14,7 @@ from ctd_worker.flows.settings import InputSettings
 NOON = 1_768_478_400
 """2026-01-15T12:00:00Z."""
 CLIENT, SERVER = "198.51.100.7", "192.0.2.10"
+DETAILS = ("packet_size", "framing", "averaged", "has_flags", "has_ports", "untimed")
 
 
 def native(**fields):
@@ -57,9 +58,11 @@ def told(*batches, level=logging.WARNING, **settings):
 
 
 def rows(decoded, *keys):
-    """The flows as `inspect` prints them, or as tuples of some of their fields."""
+    """The flows as `inspect` prints them, less the DETAILS, or as tuples of some of their fields."""
     records = [json.loads(line) for line in to_json_lines(decoded.flows).splitlines()]
-    return [tuple(record.get(key) for key in keys) for record in records] if keys else records
+    if keys:
+        return [tuple(record.get(key) for key in keys) for record in records]
+    return [{key: value for key, value in record.items() if key not in DETAILS} for record in records]
 
 
 def only_flow(value, **settings):

@@ -10,7 +10,7 @@ from ctd_worker.detect.networks import Network
 from ctd_worker.detect.policy import Policy
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.flows.addresses import format_addresses
-from ctd_worker.flows.records import Flows
+from ctd_worker.flows.records import Flows, mean_sizes
 from ctd_worker.kafka.state.codec import decode_state, encode_state
 from ctd_worker.steps.slab import merge, split_steps
 
@@ -100,7 +100,10 @@ class Traffic:
         back = replace(flows, src=flows.dst, dst=flows.src, sport=flows.dport, dport=flows.sport)
         back = back if mirror else replace(back, bytes=flows.packets * 72)
         changed = {name: np.full_like(getattr(flows, name), value) for name, value in changes.items()}
-        self.parts.append(replace(back, **changed))
+        back = replace(back, **changed)
+        self.parts.append(
+            replace(back, size=mean_sizes(back.bytes, back.packets), has_flags=back.tcp_flags > 0)
+        )
 
     def serve(self, end, server=SERVER, *, clients=60, each_step=30, newcomers=3, **fields):
         """A web server with regular clients and a few strangers. Returns the regulars."""

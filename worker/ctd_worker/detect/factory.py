@@ -4,7 +4,7 @@ from typing import Protocol
 
 from ctd_worker.detect.detector import ResidualDetector
 from ctd_worker.detect.events import Event
-from ctd_worker.detect.migration import migrate
+from ctd_worker.detect.migration import migrate, migrate_long_flows
 from ctd_worker.detect.paper import PaperDetector, StoredPaper
 from ctd_worker.detect.policy import Policy
 from ctd_worker.detect.settings import DetectorSettings
@@ -39,6 +39,8 @@ def make_detector(settings: DetectorSettings, state: object = None, clock: Clock
     """A new detector, or one that takes over `state`, which must have the same `step` and `detector`."""
     if isinstance(state, dict) and version_of(state) == 1:
         state = migrate(state, settings)
+    elif isinstance(state, dict) and version_of(state.get("long_flows")) == 2:
+        state = state | {"long_flows": migrate_long_flows(state["long_flows"])}
     if settings.detector == "paper":
         return PaperDetector(
             settings, None if state is None else read_part(StoredPaper, state, "detector"), clock

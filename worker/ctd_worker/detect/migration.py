@@ -1,4 +1,4 @@
-"""The detector's state of format 1, as the parts of format 2."""
+"""The detector's state of earlier formats, as the parts of the current one."""
 
 from typing import Any
 
@@ -11,6 +11,9 @@ from ctd_worker.detect.incidents.incident import incident_id
 from ctd_worker.detect.measure.long_flows import LongFlows
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.errors import UserError
+from ctd_worker.steps.keys import Indices
+from ctd_worker.steps.rows import Rows, from_version_2
+from ctd_worker.stored import Part, read_part
 
 Old = dict[str, Any]
 
@@ -31,6 +34,17 @@ def migrate(old: Old, settings: DetectorSettings) -> Old:
         return (old if settings.detector == "paper" else _residual(old, settings)) | {"incidents": incidents}
     except KeyError as error:
         raise UserError(f"the stored detector cannot be read: it has no {error}") from None
+
+
+class _LongFlowsV2(Part, frozen=True, tag=2):
+    rows: Rows
+    ended: Indices
+
+
+def migrate_long_flows(stored: object) -> LongFlows:
+    """From format 2, whose rows had no details. Raises UserError if a part is missing."""
+    old = read_part(_LongFlowsV2, stored, "detector")
+    return LongFlows(from_version_2(old.rows), old.ended)
 
 
 def _residual(old: Old, settings: DetectorSettings) -> Old:

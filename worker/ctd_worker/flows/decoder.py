@@ -89,7 +89,9 @@ class Tally:
             rows = np.delete(rows, list(reading.unread))
         if len(rows):
             fields = Fields(reader.format, reading, len(rows), self._notices)
-            result = interpret(fields, self._settings)
+            result = interpret(
+                fields, self._settings, lambda some: reader.layers(batch.take(rows[some].tolist()).values)
+            )
             self._parts.append((result.flows, batch.places.take(rows[result.flows.origin], axis=0)))
             self.non_flow += result.non_flow
             self._excluded += result.excluded
@@ -123,7 +125,11 @@ class Tally:
 
 
 _NO_FLOWS = Flows(
-    **{name: np.zeros(0) for name in ("ts", "duration", "packets", "bytes", "sampling_rate")},
+    ts=np.zeros(0),
+    duration=np.zeros(0),
+    packets=np.zeros(0),
+    bytes=np.zeros(0),
+    sampling_rate=np.zeros(0),
     src=np.zeros((0, 2), np.uint64),
     dst=np.zeros((0, 2), np.uint64),
     proto=np.zeros(0, np.uint8),

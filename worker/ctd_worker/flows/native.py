@@ -1,12 +1,15 @@
 """Flows as native JSON records."""
 
 import math
+from typing import Any
 
 import msgspec
+import numpy as np
+from numpy.typing import NDArray
 
 from ctd_worker.flows.addresses import format_addresses
 from ctd_worker.flows.readers.cells import Floats
-from ctd_worker.flows.records import Flows
+from ctd_worker.flows.records import Flows, mean_sizes
 
 
 class _Record(msgspec.Struct, omit_defaults=True, kw_only=True, gc=False):
@@ -21,12 +24,19 @@ class _Record(msgspec.Struct, omit_defaults=True, kw_only=True, gc=False):
     tcp_flags: int
     duration: float
     scaled_by: float = 1
+    packet_size: int | None = None
+    framing: int | None = None
+    averaged: bool | None = None
+    has_flags: bool | None = None
+    has_ports: bool | None = None
+    untimed: bool | None = None
 
 
 def to_json_lines(flows: Flows) -> bytes:
     """One line a flow, which reads back as the same flow.
 
-    Counts are scaled, so the rate goes into `scaled_by` and not `sampling_rate`. An unknown `ts` is left out.
+    Counts are scaled, so the rate goes into `scaled_by` and not `sampling_rate`. An unknown `ts` is left out,
+    and so is whatever a reader would take for granted.
     """
     columns = {
         "ts": [None if math.isnan(ts) else ts for ts in _plain(flows.ts)],
@@ -36,10 +46,26 @@ def to_json_lines(flows: Flows) -> bytes:
         **{name: getattr(flows, name).tolist() for name in ("proto", "sport", "dport", "tcp_flags")},
         "scaled_by": _plain(flows.sampling_rate),
     }
+    details: dict[str, tuple[NDArray[Any], Any]] = {
+        "packet_size": (flows.size, mean_sizes(flows.bytes, flows.packets)),
+        "framing": (flows.framing, 0),
+        "averaged": (flows.averaged, flows.packets > flows.sampling_rate),
+        "has_flags": (flows.has_flags, flows.tcp_flags > 0),
+        "has_ports": (flows.has_ports, (flows.sport | flows.dport) > 0),
+        "untimed": (flows.untimed, False),
+    }
+    for name, (values, implied) in details.items():
+        if (telling := values != implied).any():
+            columns[name] = _only(values, telling)
     rows = zip(*columns.values(), strict=True)
     return msgspec.json.Encoder().encode_lines(
         [_Record(**dict(zip(columns, row, strict=True))) for row in rows]
     )
+
+
+def _only(values: NDArray[Any], rows: NDArray[np.bool_]) -> list[Any]:
+    """The values of these rows, and None for the others."""
+    return [value if kept else None for value, kept in zip(values.tolist(), rows.tolist(), strict=True)]
 
 
 def _plain(values: Floats) -> list[float]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from operator import attrgetter
 from typing import Any, Self
 
 import numpy as np
@@ -10,10 +11,25 @@ from numpy.typing import NDArray
 Addresses = NDArray[np.uint64]
 """Shape (n, 2): the high and low halves of IPv6 addresses. IPv4 is held as ::ffff:a.b.c.d."""
 
+FRAME_BYTES = 26
+"""The most that Ethernet adds to an IP packet: its header, two VLAN tags and its checksum."""
+MAX_SIZE = 0xFFFF
+_AS_NATIVE: Any = None
+
+
+def mean_sizes(octets: NDArray[np.float64], packets: NDArray[np.float64]) -> NDArray[np.uint16]:
+    """Whole bytes a packet. 0, for unknown, without packets or where no IP packet could be so long."""
+    sizes = np.rint(octets / np.where(packets, packets, np.inf))
+    sizes[sizes > MAX_SIZE] = 0
+    return sizes.astype(np.uint16)
+
 
 @dataclass(frozen=True, slots=True)
 class Flows:
-    """One-way flow records, one row each, in the order in which they were read."""
+    """One-way flow records, one row each, in the order in which they were read.
+
+    The columns after `origin` may be left out. They then are those of a native record without them.
+    """
 
     ts: NDArray[np.float64]
     """When the flow ended, in epoch seconds. NaN where the record gives no time."""
@@ -34,13 +50,39 @@ class Flows:
     tcp_flags: NDArray[np.uint8]
     origin: NDArray[np.int64]
     """The index of the record's message in its batch, or its line number in a file."""
+    size: NDArray[np.uint16] = _AS_NATIVE
+    """The mean bytes of a packet, 0 where unknown. The mean IP length is from `size - framing` to `size`."""
+    framing: NDArray[np.uint8] = _AS_NATIVE
+    """The most bytes by which `size` may exceed the IP length. Unless it is 0, padding may come on top."""
+    averaged: NDArray[np.bool_] = _AS_NATIVE
+    """The exporter saw more than one packet, so `size` is only a mean."""
+    has_flags: NDArray[np.bool_] = _AS_NATIVE
+    """`tcp_flags` is known: some are set, or a sampled TCP header had none."""
+    has_ports: NDArray[np.bool_] = _AS_NATIVE
+    """The ports are known: one is not 0, or a TCP or UDP packet that is no later fragment had both at 0."""
+    untimed: NDArray[np.bool_] = _AS_NATIVE
+    """Several packets with no duration, which a flow cache may have gathered for as long as its timeout."""
+
+    def __post_init__(self) -> None:
+        if self.size is _AS_NATIVE:
+            object.__setattr__(self, "size", mean_sizes(self.bytes, self.packets))
+        if self.framing is _AS_NATIVE:
+            object.__setattr__(self, "framing", np.zeros(len(self), np.uint8))
+        if self.averaged is _AS_NATIVE:
+            object.__setattr__(self, "averaged", self.packets > self.sampling_rate)
+        if self.has_flags is _AS_NATIVE:
+            object.__setattr__(self, "has_flags", self.tcp_flags > 0)
+        if self.has_ports is _AS_NATIVE:
+            object.__setattr__(self, "has_ports", (self.sport | self.dport) > 0)
+        if self.untimed is _AS_NATIVE:
+            object.__setattr__(self, "untimed", np.zeros(len(self), bool))
 
     def __len__(self) -> int:
         return len(self.ts)
 
     def take(self, rows: NDArray[Any] | slice) -> Self:
         """Select rows by mask, indices or slice."""
-        columns = [getattr(self, column.name) for column in fields(self)]
+        columns = _columns(self)
         if isinstance(rows, slice):
             return type(self)(*(column[rows] for column in columns))
         # Several times as quick as indexing, above all for the addresses.
@@ -50,6 +92,7 @@ class Flows:
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
         """Join one or more batches in order."""
-        return cls(
-            *(np.concatenate([getattr(part, column.name) for part in parts]) for column in fields(cls))
-        )
+        return cls(*map(np.concatenate, zip(*map(_columns, parts), strict=True)))
+
+
+_columns = attrgetter(*(column.name for column in fields(Flows)))

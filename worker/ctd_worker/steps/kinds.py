@@ -67,21 +67,24 @@ def classify(
     dport: NDArray[np.uint16],
     flags: NDArray[np.uint8],
     size: NDArray[np.uint16],
+    has_flags: NDArray[np.bool_],
+    has_ports: NDArray[np.bool_],
 ) -> Kinds:
-    """Each flow's kind. `size` is that of its mean packet in bytes, or 0 if unknown."""
+    """Each flow's kind, from the columns of `Flows` with these names."""
     tcp, udp = protocol == TCP, protocol == UDP
-    has_ports = tcp | udp
+    ported = tcp | udp
     sender = _SERVICE_OF_PORT.take(sport)
     low_sender, low_receiver = sport < FIRST_CLIENT_PORT, (dport < FIRST_CLIENT_PORT) & (dport > 0)
     # Reflectors answer to whichever port the attacker chose, so in UDP a low source port decides.
     reply = (sender > 0) & ((udp & (low_sender | ~low_receiver)) | (tcp & low_sender & ~low_receiver))
-    request = has_ports & low_receiver & ~reply
-    fragment = has_ports & ((sport | dport) == 0)
+    request = ported & low_receiver & ~reply
+    fragment = ported & ((sport | dport) == 0)
     end = request * np.uint8(TO_SERVICE) + reply * np.uint8(FROM_SERVICE) + fragment * np.uint8(FRAGMENT)
     service = sender * reply + _SERVICE_OF_PORT.take(dport) * request
 
     shape = _SHAPE_OF_SIZE.take(size)
     shape = np.where(tcp, _TCP_SHAPES.take(shape.astype(np.uint16) << 8 | flags), shape)
+    shape[tcp & has_flags & (flags == 0)] = STRAY
     kinds: Kinds = make_kinds(
         protocol.astype(np.int64), end.astype(np.int64), service.astype(np.int64), shape
     )

@@ -4,17 +4,20 @@ A row holds the flows of one kind from one source to one destination, in thirtee
 addresses, five counts, two traits and two words of extremes. Counts are floats on a binary grid with a
 ceiling, so no sum is ever rounded. Traits describe the row's heaviest flow: its weight is in the top bits,
 so that taking the maximum keeps them. Extremes are 16-bit fields that each keep their maximum; they hold
-the kind as well, which is the same in all that is added up. Rows are stored column by column.
+the kind as well, which is the same in all that is added up. The top field of the last word also holds
+the `Details`: the framing above all else, so that the maximum keeps it, and marks that add up as a union.
+Rows are stored column by column.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ctd_worker.flows.records import Flows
+from ctd_worker.flows.records import FRAME_BYTES, Flows, mean_sizes
 from ctd_worker.steps.keys import Indices
-from ctd_worker.steps.kinds import SYN, TCP, Kinds, classify
+from ctd_worker.steps.kinds import KIND_BITS, SYN, TCP, Kinds, classify
 
 Rows = NDArray[np.uint64]
 
@@ -25,6 +28,23 @@ SERVICE, TIMING, PORTS, KIND_AND_SIZES = 9, 10, 11, 12
 _GRID = 64
 _MAX_COUNT = 2.0**52 / _GRID
 _MAX_FIELD = 0xFFFF
+_KIND_SHIFT, _MARKS_SHIFT, _FRAMING_SHIFT = 32, 32 + KIND_BITS, 56
+_AVERAGED, _UNTIMED, _LACKS_FLAGS = 1, 2, 4
+_MARKS = np.uint64((_AVERAGED | _UNTIMED | _LACKS_FLAGS) << _MARKS_SHIFT)
+_OLD_DETAILS = np.uint64(FRAME_BYTES << _FRAMING_SHIFT | (_AVERAGED | _LACKS_FLAGS) << _MARKS_SHIFT)
+"""Rows of versions 1 and 2 did not say what their sizes meant, or whether they knew their flags."""
+
+
+class Details(NamedTuple):
+    """What each row's flows knew, shape (n,). `Flows` describes the columns of these names."""
+
+    framing: NDArray[np.uint8]
+    """The greatest."""
+    averaged: NDArray[np.bool_]
+    """Whether any was, as with `untimed`."""
+    untimed: NDArray[np.bool_]
+    has_flags: NDArray[np.bool_]
+    """Whether all had."""
 
 
 def counts(rows: Rows) -> NDArray[np.float64]:
@@ -41,7 +61,9 @@ def pack(flows: Flows, steps: NDArray[np.float64], step_seconds: float) -> Rows:
     amounts = counts(rows).T
     amounts[0], amounts[1] = flows.packets, flows.bytes
     np.multiply(amounts[:2], share, out=amounts[2:4])
-    opening = (flows.proto == TCP) & ((flows.tcp_flags & SYN > 0) | (flows.tcp_flags == 0))
+    opening = (flows.proto == TCP) & (
+        (flows.tcp_flags & SYN > 0) | ((flows.tcp_flags == 0) & ~flows.has_flags)
+    )
     # Without flags, only an unsampled record is known to be a whole connection.
     amounts[4] = (
         np.where(flows.tcp_flags > 0, flows.sampling_rate, flows.sampling_rate == 1) * opening * share
@@ -57,7 +79,14 @@ def pack(flows: Flows, steps: NDArray[np.float64], step_seconds: float) -> Rows:
     proto, sport, dport = (column.astype(np.uint64) for column in (flows.proto, flows.sport, flows.dport))
     rows[:, SERVICE] = weight | proto << 40 | sport << 24 | dport << 8 | flows.tcp_flags
     rows[:, TIMING] = weight | age.astype(np.uint64) << 32 | _float_bits(flows.sampling_rate)
-    _set_extremes(rows, flows.proto, flows.sport, flows.dport, flows.tcp_flags)
+    kinds = classify(
+        flows.proto, flows.sport, flows.dport, flows.tcp_flags, flows.size, flows.has_flags, flows.has_ports
+    )
+    _set_extremes(rows, kinds, flows.sport, flows.dport, flows.size)
+    marks = flows.averaged * np.uint8(_AVERAGED) | flows.untimed * np.uint8(_UNTIMED)
+    marks |= ~flows.has_flags * np.uint8(_LACKS_FLAGS)
+    details = flows.framing.astype(np.uint64) << _FRAMING_SHIFT - _MARKS_SHIFT | marks
+    rows[:, KIND_AND_SIZES] |= details << _MARKS_SHIFT
     return rows
 
 
@@ -65,7 +94,17 @@ def from_version_1(old: Rows) -> Rows:
     """Rows of ten words, which had no kinds. Each takes that of its heaviest flow."""
     rows = np.zeros((len(old), WIDTH), np.uint64, order="F")
     rows[:, :8], rows[:, [SERVICE, TIMING]] = old[:, :8], old[:, 8:]
-    _set_extremes(rows, *unpack_service(rows))
+    protocol, sport, dport, flags = unpack_service(rows)
+    packets, octets = counts(rows).T[:2]
+    size, unknown = mean_sizes(octets, packets), np.zeros(len(rows), bool)
+    _set_extremes(rows, classify(protocol, sport, dport, flags, size, unknown, unknown), sport, dport, size)
+    return from_version_2(rows)
+
+
+def from_version_2(old: Rows) -> Rows:
+    """Rows that had no `Details`. Their sizes are taken for means that may be those of frames."""
+    rows = old.copy("F")
+    rows[:, KIND_AND_SIZES] |= _OLD_DETAILS
     return rows
 
 
@@ -97,7 +136,18 @@ def unpack_timing(rows: Rows) -> tuple[NDArray[np.uint16], NDArray[np.float32]]:
 
 
 def unpack_kinds(rows: Rows) -> Kinds:
-    return (rows[:, KIND_AND_SIZES] >> 32).view(np.int64)
+    return (rows[:, KIND_AND_SIZES] >> _KIND_SHIFT & (1 << KIND_BITS) - 1).view(np.int64)
+
+
+def unpack_details(rows: Rows) -> Details:
+    word = rows[:, KIND_AND_SIZES]
+    marks = (word >> _MARKS_SHIFT).astype(np.uint8)
+    return Details(
+        framing=(word >> _FRAMING_SHIFT).astype(np.uint8),
+        averaged=marks & _AVERAGED > 0,
+        untimed=marks & _UNTIMED > 0,
+        has_flags=marks & _LACKS_FLAGS == 0,
+    )
 
 
 def unpack_spans(rows: Rows) -> NDArray[np.int64]:
@@ -129,10 +179,15 @@ def add_up(parts: Sequence[Rows], order: Indices, starts: NDArray[np.bool_]) -> 
     add_counts(sums, targets, counts(extra))
     for trait in (SERVICE, TIMING):
         np.maximum.at(sums[:, trait], targets, extra[:, trait])
+    marks, more_marks = sums[:, KIND_AND_SIZES] & _MARKS, extra[:, KIND_AND_SIZES] & _MARKS
+    # A union is slow, and few rows bring a mark that their sum lacks.
+    fresh = (more_marks & ~marks.take(targets)).nonzero()[0]
+    np.bitwise_or.at(marks, targets.take(fresh), more_marks.take(fresh))
     for word in (PORTS, KIND_AND_SIZES):
         fields, more = (np.ascontiguousarray(each[:, word]).view(np.uint16) for each in (sums, extra))
         np.maximum.at(fields, (4 * targets[:, None] + np.arange(4)).ravel(), more)
         sums[:, word] = fields.view(np.uint64)
+    sums[:, KIND_AND_SIZES] |= marks
     return sums
 
 
@@ -145,18 +200,10 @@ def add_counts(sums: Rows, targets: Indices, amounts: NDArray[np.float64]) -> No
 
 
 def _set_extremes(
-    rows: Rows,
-    protocol: NDArray[np.uint8],
-    sport: NDArray[np.uint16],
-    dport: NDArray[np.uint16],
-    flags: NDArray[np.uint8],
+    rows: Rows, kinds: Kinds, sport: NDArray[np.uint16], dport: NDArray[np.uint16], size: NDArray[np.uint16]
 ) -> None:
-    packets, size = counts(rows).T[:2]
-    size = np.minimum(np.rint(size / np.maximum(packets, 1 / _GRID)), _MAX_FIELD).astype(np.uint16)
     rows[:, PORTS] = _span(sport) << 32 | _span(dport)
-    rows[:, KIND_AND_SIZES] = classify(protocol, sport, dport, flags, size).view(np.uint64) << 32 | _span(
-        size
-    )
+    rows[:, KIND_AND_SIZES] = kinds.view(np.uint64) << _KIND_SHIFT | _span(size)
 
 
 def _span(values: NDArray[np.uint16]) -> NDArray[np.uint64]:

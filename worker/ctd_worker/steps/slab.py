@@ -11,14 +11,15 @@ from numpy.typing import NDArray
 from ctd_worker.flows.records import Addresses, Flows
 from ctd_worker.steps.keys import address_keys, combine, find, prefixes, run_starts
 from ctd_worker.steps.pairing import LAST_KEY, Pairing, population
-from ctd_worker.steps.rows import DST, SRC, WIDTH, Rows, counts, from_version_1, pack, take
+from ctd_worker.steps.rows import DST, SRC, WIDTH, Rows, counts, from_version_1, from_version_2, pack, take
 from ctd_worker.stored import Part, read_part, version_of
 
 _NO_ROWS = np.empty((0, WIDTH), np.uint64)
+_MIGRATIONS = {1: from_version_1, 2: from_version_2}
 
 
-class StoredSlab(Part, frozen=True, tag=2):
-    """Version 1 has the same fields, and narrower rows."""
+class StoredSlab(Part, frozen=True, tag=3):
+    """Earlier versions have the same fields. The rows of 2 have no details, and those of 1 are narrower."""
 
     step: int
     records: int
@@ -72,11 +73,14 @@ class Slab:
 
     @classmethod
     def from_state(cls, state: object) -> Self:
-        """Takes either version. Raises UserError if a field is missing."""
+        """Takes any version. Raises UserError if a field is missing."""
+        migrate = _MIGRATIONS.get(version_of(state))
+        if migrate and isinstance(state, dict):
+            state = {key: value for key, value in state.items() if key != "version"}
         stored = read_part(StoredSlab, state, "slab")
         rows, remainders = stored.rows.T, stored.remainders.T
-        if version_of(state) == 1:
-            rows, remainders = from_version_1(rows), from_version_1(remainders)
+        if migrate:
+            rows, remainders = migrate(rows), migrate(remainders)
         return cls(stored.step, stored.records, rows, stored.shed, remainders, stored.last_whole)
 
 

@@ -20,7 +20,7 @@ _LEAST_PPS = 1.0
 """A slower flow is not worth its room, and counts only in the step of its record."""
 
 
-class LongFlows(Part, frozen=True, tag=2):
+class LongFlows(Part, frozen=True, tag=3):
     rows: Rows
     ended: Indices
     """The step in which each was exported."""

@@ -13,6 +13,10 @@ from ctd_worker.flows.readers.cells import label
 from ctd_worker.flows.rejects import quote
 
 TIME_ROLES = ("ts", "start", "received")
+_DETAIL_ROLES = (
+    *("ip_bytes", "packet_size", "framing", "averaged", "untimed"),
+    *("fragment_offset", "fragmented", "layers", "has_flags", "has_ports"),
+)
 ROLES = (
     *("src", "dst", *TIME_ROLES, "duration", "start_uptime", "end_uptime"),
     *("packets", "bytes", "reverse_packets", "reverse_bytes"),
@@ -20,12 +24,15 @@ ROLES = (
     *("proto", "sport", "dport", "tcp_flags", "reverse_tcp_flags"),
     *("sampling_rate", "sampling_space", "sampling_size", "scaled_by"),
     *("exporter", "direction", "in_interface", "firewall_event", "end_reason"),
+    *_DETAIL_ROLES,
 )
 OPTIONS = (
     *("based_on", "encoding", "marks", "only", "skip", "require", "netflow_v5", "needs_counts"),
     *("one_packet", "equal_answers", "running_totals", "increments", "same_traffic", "passes_options"),
     *("scales_counts", "drops_sampling_space", "duration_unit", "hex_flags", "flag_notation"),
     *("columns", "delimiter", "line_pattern", "ignore_lines", "advice"),
+    *("counts_ip_bytes", "counts_payload", "sampled_header", "zero_start_is_header", "omits_zeros"),
+    *("instant", "loses_duration"),
 )
 FLAG_NOTATIONS = ("usual", "hex", "zeek", "argus", "netobserv", "telegraf")
 MAX_PATH_PARTS = 6
@@ -34,7 +41,7 @@ USER_FORMAT = "mapping"
 _UNITS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _FILES = ("native", "collectors", "sensors", "elastic", "generic")
 """In order of precedence."""
-_OPTIONAL_ROLES = ("duration", "proto", "sport", "dport", "tcp_flags", "reverse_tcp_flags")
+_OPTIONAL_ROLES = ("duration", "proto", "sport", "dport", "tcp_flags", "reverse_tcp_flags", *_DETAIL_ROLES)
 _MAX_FIELD_NUMBER = 2047
 
 Mark = tuple[str, ...]
@@ -42,6 +49,8 @@ Mark = tuple[str, ...]
 Condition = Mapping[str, frozenset[str]]
 """Values by field, each as `cells.label` spells it. ANY_VALUE stands for all of them."""
 ANY_VALUE = "*"
+Claim = Condition | bool
+"""What is true of the records that meet a condition, or of all or none."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,14 +82,27 @@ class Format:
     line_pattern: re.Pattern[bytes] | None
     ignore_lines: re.Pattern[bytes] | None
     advice: str
+    counts_ip_bytes: Claim
+    counts_payload: Claim
+    sampled_header: Claim
+    zero_start_is_header: bool
+    omits_zeros: bool
+    instant: Claim
+    loses_duration: Claim
     idle: frozenset[str] = frozenset()
     """Declared fields that are not read, because no setting needs their role."""
 
     @cached_property
     def fields(self) -> tuple[str, ...]:
-        """Every field that is read, once."""
+        """Every field that is read from every record, once. Those of `layers` are read only where needed."""
+        claims = (self.counts_ip_bytes, self.counts_payload, self.sampled_header)
+        claims_of_time = (self.instant, self.loses_duration)
         conditions = (self.only, self.skip, self.netflow_v5, self.one_packet, self.same_traffic)
-        groups = (*self.roles.values(), *conditions, self.require, self.running_totals, self.increments)
+        groups = (
+            *(fields for role, fields in self.roles.items() if role != "layers"),
+            *(each for each in (*conditions, *claims, *claims_of_time) if not isinstance(each, bool)),
+            *(self.require, self.running_totals, self.increments),
+        )
         return tuple(dict.fromkeys(field for group in groups for field in group))
 
     @property
@@ -157,10 +179,11 @@ def _declare(name: str, own: Mapping[str, Any]) -> Format:
             raise ValueError(f"[mapping] must say which field holds `{role}`")
     heads = [spelling for field in roles["src"] for spelling in (field.partition(".")[0], field)]
     notation = "hex" if _typed(table, "hex_flags", False) else _choice(table, "flag_notation", FLAG_NOTATIONS)
+    protobuf = _choice(table, "encoding", ("text", "protobuf")) == "protobuf"
     declared = Format(
         name=name,
         roles=roles,
-        protobuf=_choice(table, "encoding", ("text", "protobuf")) == "protobuf",
+        protobuf=protobuf,
         marks=_marks(table) or tuple((head,) for head in dict.fromkeys(heads)),
         only=_condition(table, "only"),
         skip=_condition(table, "skip"),
@@ -182,6 +205,13 @@ def _declare(name: str, own: Mapping[str, Any]) -> Format:
         line_pattern=_pattern(table, "line_pattern"),
         ignore_lines=_pattern(table, "ignore_lines"),
         advice=_typed(table, "advice", ""),
+        counts_ip_bytes=_claim(table, "counts_ip_bytes"),
+        counts_payload=_claim(table, "counts_payload"),
+        sampled_header=_claim(table, "sampled_header"),
+        zero_start_is_header=_typed(table, "zero_start_is_header", False),
+        omits_zeros=_typed(table, "omits_zeros", False) or protobuf,
+        instant=_claim(table, "instant"),
+        loses_duration=_claim(table, "loses_duration"),
     )
     _check(declared)
     return declared
@@ -197,19 +227,24 @@ def _inherited(own: Mapping[str, Any]) -> dict[str, Any]:
     # Nor does its notation hold for flags from another field.
     stale |= {"flag_notation": "tcp_flags" in own, "hex_flags": "flag_notation" in own}
     stale["reverse_tcp_flags"] = "tcp_flags" in own and "flag_notation" in table
+    # Nor is it known what bytes from another field count.
+    stale |= dict.fromkeys(("counts_ip_bytes", "counts_payload"), "bytes" in own)
     return {key: value for key, value in {**_inherited(table), **table}.items() if not stale.get(key)}
 
 
 def _check(declared: Format) -> None:
     objects = {field[:at] for field in declared.fields for at, sign in enumerate(field) if sign == "."}
-    for field in declared.fields:
+    fields = (*declared.fields, *declared.roles["layers"])
+    if len(declared.roles["layers"]) > 1:
+        raise ValueError("[mapping] layers must be one field")
+    for field in fields:
         if declared.protobuf and not (field.isdecimal() and 0 < int(field) <= _MAX_FIELD_NUMBER):
             raise ValueError(f"[mapping] {quote(field)} is no field number from 1 to {_MAX_FIELD_NUMBER}")
         if field.count(".") >= MAX_PATH_PARTS:
             raise ValueError(f"[mapping] {quote(field)} has more than {MAX_PATH_PARTS} parts")
         if field in objects and field in declared.address_fields:
             raise ValueError(f"[mapping] uses {quote(field)} both as a value and as an object")
-    for key in (*declared.fields, *(name for mark in declared.marks for name in mark)):
+    for key in (*fields, *(name for mark in declared.marks for name in mark)):
         if not is_plain_key(key):
             raise ValueError(f"[mapping] {quote(key)} holds a quote, a backslash or a control character")
     for role, fields in declared.roles.items():
@@ -259,6 +294,13 @@ def _condition(table: Mapping[str, Any], key: str) -> Condition:
     ):
         raise ValueError(f'[mapping] {key} must be a table such as {{ "event.kind" = ["flow"] }}')
     return {str(field): frozenset(map(label, _listed(values))) for field, values in condition.items()}
+
+
+def _claim(table: Mapping[str, Any], key: str) -> Claim:
+    claim = table.get(key, False)
+    if not isinstance(claim, bool | Mapping):
+        raise ValueError(f'[mapping] {key} must be true, false or a table such as {{ type = ["sflow"] }}')
+    return claim if isinstance(claim, bool) else _condition(table, key)
 
 
 def _pattern(table: Mapping[str, Any], key: str) -> re.Pattern[bytes] | None:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctd_worker.flows.addresses import read_addresses
-from ctd_worker.flows.formats.declaration import ANY_VALUE, Condition, Format
+from ctd_worker.flows.formats.declaration import ANY_VALUE, Claim, Condition, Format
 from ctd_worker.flows.notices import Notices
 from ctd_worker.flows.readers.cells import (
     ABSENT,
@@ -26,6 +26,7 @@ from ctd_worker.flows.readers.reader import Reading
 from ctd_worker.flows.rejects import Refusal, quote
 
 _FIELDS_NAMED = 3
+_TRUTHS = {"true": 1.0, "false": 0.0}
 
 
 class Fields:
@@ -40,6 +41,7 @@ class Fields:
         self.count = count
         self.column: Callable[[str], Column | None] = cache(reading.columns)
         self._all, self._absent = np.ones(count, bool), np.full(count, ABSENT)
+        self._none = np.zeros(count, bool)
         self.wanted: Mask = self._all.copy()
         self.faults: dict[int, Refusal] = {}
         self.used: dict[str, list[str]] = {}
@@ -49,7 +51,11 @@ class Fields:
 
     def has(self, *roles: str) -> bool:
         """Whether any record has a field for one of the roles."""
-        return any(self.column(field) is not None for role in roles for field in self.format.roles[role])
+        for role in roles:
+            for field in self.format.roles[role]:
+                if self.column(field) is not None:
+                    return True
+        return False
 
     def first(self, role: str, convert: Callable[[Column], Floats]) -> Floats:
         """The role's first value that is not ABSENT once converted. The array must not be altered."""
@@ -118,6 +124,12 @@ class Fields:
                 found |= _holds(column, values, listed)
         return found
 
+    def where(self, claim: Claim) -> Mask:
+        """The records of which the format claims something. The array must not be altered."""
+        if isinstance(claim, bool):
+            return self._all if claim else self._none
+        return self.any_of(claim)
+
     def filled(self, names: Iterable[str]) -> Mask:
         """Records that have a value in any of these fields."""
         found = np.zeros(self.count, bool)
@@ -152,6 +164,23 @@ class Fields:
                 role, f"{self._describe(role, row)} {complaint}: such records count, with `{role}` unknown"
             )
         return np.where(lost, ABSENT, values)
+
+    def whole(self, role: str, values: Floats, highest: int) -> NDArray[np.uint16]:
+        """Whole numbers from 0 to `highest`, refusing others; 0 where absent, which some write as -1."""
+        whole = np.fmin(np.fmax(values, 0), highest).astype(np.uint16)
+        if np.count_nonzero(altered := whole != values):
+            wrong = altered & ~np.isnan(values) & (values != -1)
+            self.refuse(wrong, "bad_field", role, f"is no whole number from 0 to {highest}")
+        return whole
+
+    def truths(self, role: str, otherwise: Mask) -> Mask:
+        """A role that is true or false, or 1 or 0. `otherwise` stands in where a record does not say."""
+        if not self.has(role):
+            return otherwise
+        values = self.numbers(role, lambda text: _TRUTHS.get(text.lower(), UNREADABLE))
+        values = np.where((values == 0) | (values == 1) | np.isnan(values), values, UNREADABLE)
+        values = self.forgive(role, values, "is neither true nor false")
+        return np.where(np.isnan(values), otherwise, values == 1)
 
     def refuse(self, rows: Mask, reason: str, role: str, complaint: str) -> None:
         """Fault rows for the value that they give a role."""

@@ -3,25 +3,14 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ctd_worker.flows.meaning import selection
-from ctd_worker.flows.meaning.counts import read_counts, read_sampling, warn_of_announced_rates
+from ctd_worker.flows.meaning.counts import Counts, read_counts, read_sampling, warn_of_announced_rates
 from ctd_worker.flows.meaning.fields import Fields
-from ctd_worker.flows.meaning.protocols import (
-    ACK,
-    FIN,
-    ICMP,
-    ICMPV6,
-    NETOBSERV_PAIRS,
-    PSH,
-    TCP,
-    flag_parser,
-    parse_port,
-    parse_protocol,
-)
+from ctd_worker.flows.meaning.headers import LayersOf, read_header, read_reverse_flags, sampled_headers
+from ctd_worker.flows.meaning.sizes import read_sizes
 from ctd_worker.flows.meaning.times import read_times
-from ctd_worker.flows.readers.cells import ABSENT, Floats, look_up
+from ctd_worker.flows.readers.cells import ABSENT, Floats, Mask, look_up
 from ctd_worker.flows.records import Addresses, Flows
 from ctd_worker.flows.settings import InputSettings
 
@@ -34,7 +23,7 @@ class Interpreted:
     excluded: int
 
 
-def interpret(fields: Fields, settings: InputSettings) -> Interpreted:
+def interpret(fields: Fields, settings: InputSettings, layers_of: LayersOf) -> Interpreted:
     """Judge every record on its own. Those at fault are left in `fields.faults`."""
     exporter_rate = fields.first("exporter", lambda column: look_up(column, settings.rate_of_exporter))
     set_rate = np.where(np.isnan(exporter_rate), settings.sampling_rate or ABSENT, exporter_rate)
@@ -47,48 +36,67 @@ def interpret(fields: Fields, settings: InputSettings) -> Interpreted:
     rate, scale = read_sampling(fields, set_rate)
     forward, reverse = read_counts(fields, rate / scale)
     ts, duration = read_times(fields, settings.zone)
-    named = fields.forgive("proto", fields.numbers("proto", parse_protocol), "is no known IP protocol")
-    proto = _bounded(fields, "proto", named, 255)
-    # Some exporters put ICMP's type and code where the ports would be.
-    portless = (proto == ICMP) | (proto == ICMPV6)
-    sport, dport = (_port(fields, role, portless) for role in ("sport", "dport"))
+    header = read_header(fields, layers_of)
+    size, framing = read_sizes(fields, forward, dst, header.proto)
+    packets = forward.packets * scale
+    averaged = fields.truths("averaged", packets > rate)
     flows = Flows(
         ts=ts,
-        duration=duration,
+        duration=np.fmax(duration, 0),
         src=src,
         dst=dst,
-        packets=forward.packets * scale,
+        packets=packets,
         bytes=forward.bytes * scale,
         sampling_rate=rate,
-        proto=proto.astype(np.uint8),
-        sport=sport,
-        dport=dport,
-        tcp_flags=_flags(fields, "tcp_flags", proto),
         origin=np.arange(fields.count),
+        size=size,
+        framing=framing,
+        averaged=averaged,
+        untimed=_untimed(fields, duration, averaged),
+        **header._asdict(),
     )
-    reverse_flags = (
-        _flags(fields, "reverse_tcp_flags", proto, flows.tcp_flags) if reverse else flows.tcp_flags
-    )
+    answers = _answers(fields, flows, reverse, scale, duration) if reverse else None
     sent, answered = forward.any, reverse.any if reverse else np.False_
     non_flow += unaddressed + fields.drop(~(sent | answered))
     selection.warn_of_unnamed_exporters(fields, settings)
     selection.warn_of_repeats(fields, settings)
     sent &= fields.wanted
-    if reverse is None:
+    if answers is None:
         return Interpreted(flows if sent.all() else flows.take(sent), non_flow, excluded)
 
-    answers = replace(
-        flows,
-        src=dst,
-        dst=src,
-        sport=dport,
-        dport=sport,
-        packets=reverse.packets * scale,
-        bytes=reverse.bytes * scale,
-        tcp_flags=reverse_flags,
-    )
     both = Flows.concatenate([flows.take(sent), answers.take(answered & fields.wanted)])
     return Interpreted(both.take(np.argsort(both.origin, kind="stable")), non_flow, excluded)
+
+
+def _answers(fields: Fields, flows: Flows, counts: Counts, scale: Floats, duration: Floats) -> Flows:
+    """The reverse direction of each record. `duration` is NaN where unknown."""
+    size, framing = read_sizes(fields, counts, flows.src, flows.proto, reverse=True)
+    packets, flags = counts.packets * scale, read_reverse_flags(fields, flows.proto, flows.tcp_flags)
+    averaged = packets > flows.sampling_rate
+    return replace(
+        flows,
+        src=flows.dst,
+        dst=flows.src,
+        sport=flows.dport,
+        dport=flows.sport,
+        packets=packets,
+        bytes=counts.bytes * scale,
+        tcp_flags=flags,
+        size=size,
+        framing=framing,
+        averaged=averaged,
+        has_flags=flags > 0,
+        untimed=_untimed(fields, duration, averaged),
+    )
+
+
+def _untimed(fields: Fields, duration: Floats, averaged: Mask) -> Mask:
+    """Records of several packets that may have been gathered over any time. `duration` is NaN if unknown."""
+    untimed = averaged & ~(duration > 0)
+    if np.count_nonzero(untimed):
+        untimed &= np.isnan(duration) | fields.where(fields.format.loses_duration)
+        untimed &= ~(fields.where(fields.format.instant) | sampled_headers(fields))
+    return fields.truths("untimed", untimed)
 
 
 def _addresses(fields: Fields) -> tuple[Addresses, Addresses, int]:
@@ -101,42 +109,3 @@ def _addresses(fields: Fields) -> tuple[Addresses, Addresses, int]:
         fields.refuse(column.unreadable, "bad_address", role, "is no IPv4 or IPv6 address")
         unspecified |= column.zero
     return src.addresses, dst.addresses, not_ip + fields.drop(unspecified)
-
-
-def _port(fields: Fields, role: str, portless: NDArray[np.bool_]) -> NDArray[np.uint16]:
-    values = fields.numbers(role, parse_port)
-    if np.count_nonzero(portless):
-        values = np.where(portless, 0, values)
-    return _bounded(fields, role, fields.forgive(role, values, "is no port number"), 65_535)
-
-
-def _bounded(fields: Fields, role: str, values: Floats, highest: int) -> NDArray[np.uint16]:
-    """Whole numbers from 0 to `highest`; 0 where absent, which some producers write as -1."""
-    whole = np.fmin(np.fmax(values, 0), highest).astype(np.uint16)
-    if np.count_nonzero(altered := whole != values):
-        wrong = altered & ~np.isnan(values) & (values != -1)
-        fields.refuse(wrong, "bad_field", role, f"is no whole number from 0 to {highest}")
-    return whole
-
-
-def _flags(
-    fields: Fields, role: str, proto: NDArray[np.uint16], default: NDArray[np.uint8] | None = None
-) -> NDArray[np.uint8]:
-    notation = fields.format.flag_notation
-    parse = flag_parser(notation, reverse=role == "reverse_tcp_flags")
-    values = fields.numbers(role, parse, decimal=False)
-    values = fields.forgive(role, values, "is no set of TCP flags")
-    bits = _bounded(fields, role, values, 65_535)
-    if notation == "netobserv":
-        for own, pair in NETOBSERV_PAIRS.items():
-            bits[bits & own > 0] |= pair
-    elif notation == "telegraf":
-        # Old versions show only the first flag of an sFlow sample, and these two come with ACK. Those
-        # versions also leave out the TCP ports. In newer ones, a lone FIN is what was on the wire.
-        declared = fields.format
-        old_sample = fields.any_of(declared.one_packet) & ~fields.filled(declared.roles["dport"])
-        bits[((bits == FIN) | (bits == PSH)) & old_sample] |= ACK
-    elif notation in ("zeek", "argus"):
-        bits[proto != TCP] = 0  # They write a history for other protocols too.
-    flags = bits.astype(np.uint8)
-    return flags if default is None else np.where(np.isnan(values), default, flags)

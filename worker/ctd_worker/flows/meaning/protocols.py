@@ -7,7 +7,7 @@ from operator import or_
 
 from ctd_worker.flows.readers.cells import ABSENT, UNREADABLE, parse_number
 
-ICMP, TCP, ICMPV6 = 1, 6, 58
+ICMP, TCP, UDP, IPV6_ROUTING, IPV6_FRAGMENT, ICMPV6 = 1, 6, 17, 43, 44, 58
 FIN, SYN, RST, PSH, ACK, URG, ECE, CWR = (1 << bit for bit in range(8))
 
 _IANA_KEYWORDS = """
@@ -37,6 +37,12 @@ _PROTOCOLS = {name: number for number, name in enumerate(_IANA_KEYWORDS.split())
     name: number for number, names in _OTHER_NAMES.items() for name in names.split()
 }
 _NO_PROTOCOL = ("unknown", "unknowntransport", "unassigned", "other")
+_LAYERS = (
+    *("ethernet", "ipv4", "ipv6", "tcp", "udp", "mpls", "dot1q", "icmp", "icmpv6", "gre"),
+    *("ipv6headerrouting", "ipv6headerfragment"),
+)
+"""In the order of goflow2's numbers for them, from 0."""
+_LAYER_OF_NUMBER = {str(number): name for number, name in enumerate(_LAYERS)}
 
 _FLAG_NAMES = {"fin": FIN, "syn": SYN, "rst": RST, "psh": PSH, "push": PSH, "ack": ACK, "urg": URG}
 _FLAG_NAMES |= {"ece": ECE, "cwr": CWR}
@@ -55,6 +61,13 @@ def parse_protocol(text: str) -> float:
     if numbered := re.fullmatch(r"[\w -]+\((\d{1,3})\)", text, re.ASCII):
         return int(numbered[1])
     return ABSENT if name in _NO_PROTOCOL else parse_port(text)
+
+
+def parse_upper_layer(text: str) -> float:
+    """The protocol after the first IPv6 header's extensions, in a list of layers; ABSENT if none shows."""
+    names = [_LAYER_OF_NUMBER.get(word, word) for word in re.findall(r"\w+", text.lower())]
+    inner = names[names.index("ipv6") + 1 :] if "ipv6" in names else []
+    return _PROTOCOLS.get(next((name for name in inner if not name.startswith("ipv6header")), ""), ABSENT)
 
 
 def parse_port(text: str) -> float:

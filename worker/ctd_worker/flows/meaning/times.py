@@ -22,7 +22,7 @@ _COMPLAINT = "is no time: expected an epoch number or year-month-day text such a
 
 
 def read_times(fields: Fields, zone: tzinfo | None) -> tuple[Floats, Floats]:
-    """Each record's end (NaN where it has no time) and duration (0 where unknown), in seconds."""
+    """Each record's end (NaN where it has no time) and duration (NaN where unknown), in seconds."""
     from_collector = fields.format.protobuf or fields.format.needs_counts
     convert = partial(_epoch_seconds, zone=zone, earliest=_DAY if from_collector else 0)
     end, start, received = (fields.first(role, convert) for role in ("ts", "start", "received"))
@@ -42,8 +42,8 @@ def read_times(fields: Fields, zone: tzinfo | None) -> tuple[Floats, Floats]:
     if fields.has("start_uptime"):
         by_uptime = _plausible((_uptime(fields, "end_uptime") - _uptime(fields, "start_uptime")) / 1000)
         duration = np.where(np.isnan(duration), by_uptime, duration)
-    duration[np.isnan(duration)] = 0
-    end = np.where(no_end, start + duration, end)
+    if np.count_nonzero(no_end):
+        end = np.where(no_end, start + np.fmax(duration, 0), end)
     if has_receipt.any():
         # An uptime clock that wrapped during the flow puts its end weeks before a start that is sound.
         wrapped = (start - end > limits.MAX_DURATION) & (start <= received + _WIDEST_ZONE_OFFSET)
@@ -53,6 +53,8 @@ def read_times(fields: Fields, zone: tzinfo | None) -> tuple[Floats, Floats]:
 
 
 def _stated_duration(fields: Fields) -> Floats:
+    if not fields.has("duration"):
+        return np.full(fields.count, ABSENT)
     per_second = fields.format.duration_units_per_second
     values = fields.numbers("duration", partial(_parse_duration, per_second=per_second))
     return _plausible(fields.forgive("duration", values, "is no number") / per_second)

@@ -5,7 +5,7 @@ import struct
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeGuard
 
 import msgspec
 import numpy as np
@@ -143,9 +143,20 @@ def is_filled(column: Column) -> Mask:
     return ~(column.blank if isinstance(column, AddressColumn) else np.isnan(column))
 
 
+def _is_uniform(column: Column) -> TypeGuard[list[Any] | Floats]:
+    """Whether there are cells, and all are equal, as those that name an exporter's protocol often are."""
+    if isinstance(column, AddressColumn) or not len(column) or column[0] != column[-1]:
+        return False
+    if isinstance(column, list):
+        return column.count(column[0]) == len(column)
+    return not np.count_nonzero(column != column[0])
+
+
 def look_up(column: Column, judge: Callable[[str], float]) -> Floats:
     """Apply `judge` to the `label` of every cell, once for each distinct one."""
     labels: Sequence[Any]
+    if _is_uniform(column):
+        return np.full(len(column), judge(label(column[0])), np.float64)
     if isinstance(column, list):
         verdict = lru_cache(None, typed=True)(lambda cell: judge(label(cell)))
         return np.fromiter(map(verdict, column), np.float64, len(column))

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cache, lru_cache
 from typing import Annotated, Any, NamedTuple
 
@@ -118,9 +119,7 @@ class JsonReader:
     @classmethod
     def for_format(cls, declared: Format) -> "JsonReader":
         """The reader for any object that is known to be of this format."""
-        paths = [path for field in declared.fields for path in _spellings(field)]
-        layout = {path[:length]: object for path in paths for length in range(1, len(path) + 1)}
-        return cls(declared, _Level(_Plan(declared, layout, _field_heads(declared))))
+        return cls(declared, _Level(_Plan(declared, _any_layout(declared.fields), _field_heads(declared))))
 
     def read(self, values: Sequence[bytes]) -> Reading:
         unread: dict[int, Refusal | None] = {}
@@ -141,8 +140,14 @@ class JsonReader:
 
         return Reading(column, unread)
 
+    def layers(self, values: Sequence[bytes]) -> list[Any]:
+        reading = _layers_reader(self.format).read(values)
+        column = reading.columns(self.format.roles["layers"][0])
+        cells = iter(column if isinstance(column, list) else ())
+        return [None if row in reading.unread else next(cells, None) for row in range(len(values))]
+
     def names(self, value: bytes) -> dict[str, str | None]:
-        fields = self.format.fields
+        fields = (*self.format.fields, *self.format.roles["layers"])
         return {name: name if name in fields else None for name in field_names(value)}
 
     def _rows(self, values: Sequence[bytes], start: int, unread: dict[int, Refusal | None]) -> list[Any]:
@@ -168,6 +173,20 @@ class JsonReader:
         return Refusal(
             "bad_field", f"{self.format.name} record has an unusable value: {printable(str(error))}"
         )
+
+
+@lru_cache(16)
+def _layers_reader(declared: Format) -> JsonReader:
+    fields = declared.roles["layers"]
+    # Naming the field in `require` makes it one of those that are read.
+    plan = _Plan(replace(declared, require=fields), _any_layout(fields), _heads(fields))
+    return JsonReader(declared, _Level(plan))
+
+
+def _any_layout(fields: Iterable[str]) -> Layout:
+    """The fields in every spelling, with values of any type."""
+    paths = [path for field in fields for path in _spellings(field)]
+    return {path[:length]: object for path in paths for length in range(1, len(path) + 1)}
 
 
 class _Plan(NamedTuple):
@@ -263,8 +282,11 @@ def _leaf_type(declared: Format, field: str, seen: type, *, may_be_object: bool)
 
 def _plain(cells: Sequence[Any]) -> Sequence[Any]:
     """Booleans and objects as text, and arrays as tuples of text."""
-    if set(map(type, cells)).isdisjoint((bool, list, _Ignored)):
+    kinds = set(map(type, cells))
+    if kinds.isdisjoint((bool, list, _Ignored)):
         return cells
+    if kinds <= {bool, type(None)}:
+        return list(map({True: "true", False: "false"}.get, cells))
 
     arrays: dict[bytes, tuple[str, ...]] = {}
 

@@ -1,6 +1,8 @@
 """Flat protobuf messages to columns."""
 
 from collections.abc import Sequence
+from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -48,6 +50,18 @@ class ProtobufReader:
             return None if np.isnan(values).all() else values
 
         return Reading(column, dict.fromkeys(np.flatnonzero(~fits).tolist(), self._refusal))
+
+    def layers(self, values: Sequence[bytes]) -> list[Any]:
+        """The numbers of a packed list, as text. Each must fit in a byte."""
+        packed, tag = Values.of(values), int(self.format.roles["layers"][0]) << 3 | DELIMITED
+        wire, starts, ends = Wire(packed), packed.starts, packed.ends
+        body, end = wire.delimited(starts)
+        found, sound = find_fields(wire, np.where(end == ends, body, starts), ends, {tag})
+        places = found.get(tag, np.full(len(packed), ABSENT))
+        if len(again := (~sound).nonzero()[0]):
+            places[again] = find_fields(wire, starts[again], ends[again], {tag})[0].get(tag, ABSENT)
+        spelled = cache(lambda numbers: tuple(map(str, numbers)))
+        return list(map(spelled, wire.contents(places)))
 
     def names(self, value: bytes) -> dict[str, str | None]:
         """Its fields have only numbers."""

@@ -5,6 +5,7 @@ import csv
 import re
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -42,7 +43,8 @@ class TableReader:
         }
         marks = ({(_key(name), "." in name) for name in mark} for mark in declared.marks)
         self.is_marked = declared.is_users or any(mark <= spelled for mark in marks)
-        self._indices = {field: keys.index(_key(field)) for field in declared.fields if _key(field) in keys}
+        fields = (*declared.fields, *declared.roles["layers"])
+        self._indices = {field: keys.index(_key(field)) for field in fields if _key(field) in keys}
         self.repeated = [names[at] for at in self._indices.values() if keys.count(keys[at]) > 1]
         self._times = {field for role in (*TIME_ROLES, "duration") for field in declared.roles[role]}
 
@@ -55,6 +57,10 @@ class TableReader:
     def names(self, value: bytes) -> dict[str, str | None]:
         fields = {at: field for field, at in self._indices.items()}
         return {name: fields.get(at) for at, name in enumerate(self._names) if name}
+
+    def layers(self, values: Sequence[bytes]) -> list[Any]:
+        cells = self.read(values).columns(self.format.roles["layers"][0])
+        return cells if isinstance(cells, list) else [None] * len(values)
 
     def has(self, role: str) -> bool:
         return any(field in self._indices for field in self.format.roles[role])

@@ -42,6 +42,11 @@ class Wire:
         """Of delimited values, as a walk found them: 0 if absent, and over 127 for any that is as long."""
         return self.octet(self._positions(places))
 
+    def contents(self, places: Floats) -> list[bytes]:
+        """Delimited values, as a walk found them: empty if absent."""
+        begins, ends = self.delimited(self._positions(places))
+        return [self._buffer[begin:end] for begin, end in zip(begins.tolist(), ends.tolist(), strict=True)]
+
     def addresses(self, places: Floats) -> AddressColumn:
         at = self._positions(places)
         size, addresses = self.octet(at), np.zeros((len(at), 2), np.uint64)

@@ -1,4 +1,4 @@
-"""What the worker's own topics hold in format version 2."""
+"""What the worker's own topics hold in format version 3. A part keeps its own version until it changes."""
 
 import math
 

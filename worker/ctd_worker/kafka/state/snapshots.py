@@ -13,7 +13,7 @@ from typing import Any
 from ctd_worker.errors import UserError
 from ctd_worker.kafka.state.codec import decode_state, encode_state
 
-VERSION = 2
+VERSION = 3
 CHUNK_BYTES = 512 * 1024
 _MAGIC = b"CTDS"
 _ENVELOPE = struct.Struct(">4sI")
