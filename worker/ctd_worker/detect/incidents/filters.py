@@ -8,7 +8,7 @@ from ctd_worker.detect.baselines.usual_rates import UsualMix
 from ctd_worker.detect.events import Filter
 from ctd_worker.detect.incidents.candidates import candidates_for
 from ctd_worker.detect.incidents.packets import TYPICAL_FLAGS, PacketGroups
-from ctd_worker.detect.incidents.safety import Proposal, is_safe
+from ctd_worker.detect.incidents.safety import Proposal, judge
 from ctd_worker.detect.incidents.sighting import Sighting
 from ctd_worker.steps.kinds import make_kinds
 
@@ -24,9 +24,9 @@ LEAST_REMAINDER = 0.1
 class FilterMaker:
     """Makes and rates filters for the attackers of one step."""
 
-    def __init__(self, sighting: Sighting, usual: UsualMix | None, *, forged: bool) -> None:
-        """`usual` is None if the victim has no known past."""
-        self._sighting, self._usual, self._forged = sighting, usual, forged
+    def __init__(self, sighting: Sighting, usual: UsualMix | None, needs: UsualMix, *, forged: bool) -> None:
+        """`Proposal` explains `usual` and `needs`."""
+        self._sighting, self._usual, self._needs, self._forged = sighting, usual, needs, forged
         self._attack, self._packets = PacketGroups.of_streams(sighting.attackers), sighting.attackers.packets
 
     def passing(self, filters: list[Filter]) -> Floats:
@@ -53,21 +53,27 @@ class FilterMaker:
                 chosen = (kind.protocol == np.bincount(kind.protocol, left).argmax()) & (left > 0)
             tried |= chosen
             candidates = candidates_for(self._sighting.attackers.where(chosen), forged=self._forged)
-            filters.append(_best([self.rate(each) for each in candidates]))
+            filters.append(self._best(candidates))
         return filters
 
     def rate(self, rule: Filter) -> Filter:
-        """The filter with its shares and `safe` filled in."""
+        """The filter with its shares, `safe` and `reason` filled in."""
         matched = self._packets * self._attack.matched(rule)
-        proposal = Proposal(rule, self._sighting, matched > 0, self._usual)
+        proposal = self._propose(rule)
+        verdict = judge(proposal)
         return replace(
             rule,
             attack_share=round(share_of(matched.sum(), self._packets.sum()), 3),
             usual_share=round(proposal.usual_share, 3),
-            safe=is_safe(proposal),
+            safe=verdict.safe,
+            reason=verdict.reason,
         )
 
+    def _propose(self, rule: Filter) -> Proposal:
+        return Proposal(rule, self._sighting, self._attack.matched(rule) > 0, self._usual, self._needs)
 
-def _best(rated: list[Filter]) -> Filter:
-    """The first that is safe, or else the one that does least harm."""
-    return next((each for each in rated if each.safe), None) or min(rated, key=lambda each: each.usual_share)
+    def _best(self, candidates: list[Filter]) -> Filter:
+        """The first that is safe, or else the one that does least harm."""
+        rated = [self.rate(each) for each in candidates]
+        safe = next((each for each in rated if each.safe), None)
+        return safe or min(rated, key=lambda each: (each.usual_share, self._propose(each).touches_needs))

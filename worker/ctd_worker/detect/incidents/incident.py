@@ -148,7 +148,7 @@ class Incident(Part, frozen=True, tag=2):
             spoofed=forged,
             vector=describe(sighting.attackers),
             excess=sighting.excess,
-            filters=renew_filters(self.filters, sighting, usual, settings, forged=forged),
+            filters=renew_filters(self.filters, sighting, usual, UsualMix.none(), settings, forged=forged),
             mix=tabulate_mix(sighting.received, usual or UsualMix.none()),
         )
 

@@ -3,8 +3,10 @@
 It is safe if it meets every one of the `CONDITIONS` at the end of this file.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 from ctd_worker.detect.arrays import Floats, Mask, share_of
 from ctd_worker.detect.baselines.usual_rates import UsualMix
@@ -44,6 +46,8 @@ class Proposal:
     """Which of the attackers' streams it matches."""
     usual: UsualMix | None
     """None if the victim has no known past."""
+    needs: UsualMix
+    """What else it is known to receive, such as at other times of the week."""
 
     @property
     def only_strangers(self) -> bool:
@@ -60,6 +64,10 @@ class Proposal:
     @property
     def usual_share(self) -> float:
         return share_of(self.usual_taken.sum(), self.usual.by_kind.packets.sum()) if self.usual else 0.0
+
+    @cached_property
+    def touches_needs(self) -> bool:
+        return not self.only_strangers and bool(PacketGroups.of_usual(self.needs).matched(self.rule).any())
 
 
 def rests_on_evidence(proposal: Proposal) -> bool:
@@ -88,14 +96,32 @@ def spares_the_victims_services(proposal: Proposal) -> bool:
     return not (proposal.usual_taken[requests] >= LEAST_SERVICE_PPS).any()
 
 
-CONDITIONS = (
-    rests_on_evidence,
-    lists_no_regular_client,
-    spares_what_any_host_needs,
-    takes_little_normal_traffic,
-    spares_the_victims_services,
-)
+def spares_what_the_victim_needs_at_times(proposal: Proposal) -> bool:
+    return not proposal.touches_needs
 
 
-def is_safe(proposal: Proposal) -> bool:
-    return all(condition(proposal) for condition in CONDITIONS)
+CONDITIONS: dict[Callable[[Proposal], bool], str] = {
+    rests_on_evidence: "Too little is known of what the victim normally receives.",
+    lists_no_regular_client: "Some of these sources are regular clients of the victim.",
+    takes_little_normal_traffic: "It matches traffic that the victim normally receives.",
+    spares_the_victims_services: "It matches requests to one of the victim's services.",
+    spares_what_the_victim_needs_at_times: "It matches traffic that the victim receives at other times.",
+    spares_what_any_host_needs: "It matches what any host needs, such as handshakes or DNS answers.",
+}
+"""Each with the `reason` of a filter that fails it. The first that fails is told."""
+
+
+class Verdict(NamedTuple):
+    safe: bool
+    reason: str
+
+
+def judge(proposal: Proposal) -> Verdict:
+    for condition, objection in CONDITIONS.items():
+        if not condition(proposal):
+            return Verdict(False, objection)
+    if proposal.only_strangers:
+        return Verdict(True, "It lists only sources that were no clients of the victim.")
+    if proposal.usual is None:
+        return Verdict(True, "It matches only traffic that no host asks for.")
+    return Verdict(True, "It matches next to nothing that the victim is known to receive.")

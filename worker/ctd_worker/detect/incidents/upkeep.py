@@ -34,12 +34,13 @@ def renew_filters(
     standing: Sequence[tuple[Filter, int]],
     sighting: Sighting,
     usual: UsualMix | None,
+    needs: UsualMix,
     settings: DetectorSettings,
     *,
     forged: bool,
 ) -> list[tuple[Filter, int]]:
     """The `standing` filters rated anew, or new ones if they fall short. Each has its latest match's step."""
-    maker, current, paused = FilterMaker(sighting, usual, forged=forged), [], []
+    maker, current, paused = FilterMaker(sighting, usual, needs, forged=forged), [], []
     for rule, matched_step in standing:
         if (rated := maker.rate(rule)).attack_share:
             current.append(rated)
