@@ -93,6 +93,11 @@ def test_a_rule_that_drops_legitimate_traffic_is_not_held(release):
     assert Plan(notice(), release).routes(10) == []
 
 
+def test_growth_ends_the_hold_of_the_victims_earlier_incident_too():
+    growth = notice(at=170, id="growth"), notice("end", at=200, id="growth", reason="growth")
+    assert Plan(*attack(0), *growth).routes(200) == []
+
+
 @pytest.mark.parametrize("incident", ["first", "another"])
 def test_a_rule_goes_at_once_whichever_incident_finds_it_harmful(incident):
     harm = notice("update", at=10, id=incident, filters=[replace(NTP, safe=False)])

@@ -33,6 +33,7 @@ def matches(demand):
         ({"protocol": 47}, "protocol 47;"),
         ({"destination_ports": (0, 1023)}, "destination-port [ >=0&<=1023 ];"),
         ({"packet_bytes": (468, 468)}, "packet-length =468;"),
+        ({"packet_bytes": (0, 46)}, "packet-length [ >=0&<=46 ];"),
         ({"tcp_flags_set": 0x12, "tcp_flags_clear": 0x05}, "tcp-flags [ =syn&=ack&!fin&!rst ];"),
         ({"protocol": 6, "tcp_flags_set": 0, "tcp_flags_clear": 0}, "protocol tcp;"),
         (
@@ -64,6 +65,7 @@ def test_a_filter_whose_sources_cannot_reach_the_victim_blocks_nothing(sources):
         {"sources": ["0.0.0.0/0"]},
         {"tcp_flags_set": 0},
         {"packet_bytes": (0, 65535)},
+        {"packet_bytes": (0, 1500)},
         {"packet_bytes": (20, 65535), "fragment": False},
         {"tcp_flags_set": 3, "tcp_flags_clear": 2},
         {"fragment": True, "source_ports": (53, 53)},

@@ -43,9 +43,9 @@ def event(kind="start", victim=VICTIM, *, at=None, filters=(NTP,), id="first", r
     return msgspec.json.encode(start_event(victim, **fields))
 
 
-def notice(kind="start", victim=VICTIM, *, at=0.0, published=None, offset=0, **fields):
+def notice(kind="start", victim=VICTIM, *, at=0.0, published=None, partition=0, offset=0, **fields):
     return parse_notice(
-        event(kind, victim, at=at, **fields), at if published is None else published, 0, offset
+        event(kind, victim, at=at, **fields), at if published is None else published, partition, offset
     )
 
 

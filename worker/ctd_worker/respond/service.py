@@ -91,6 +91,8 @@ class Responder:
             # A topic that is made again has lost its saved positions, and all that it holds is new.
             self._config = replace(self._config, kafka=replace(self._config.kafka, from_beginning=True))
             self._survives_errors = True
+        if self._bgp:
+            self._bgp.begin_pass(feed.topic_id)
         was_caught_up = False
         try:
             while not self._stop.is_set():

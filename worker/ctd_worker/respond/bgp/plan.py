@@ -35,11 +35,12 @@ class Claim:
     """Its place among the routes that the latest event calls for; None if it is only held."""
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Mitigation:
     """What is done about one incident."""
 
     victim: Prefix
+    partition: int
     doublings: int
     time: float = 0.0
     dated: float = 0.0
@@ -58,11 +59,16 @@ class RoutePlan:
         self._policy = policy
         self._metrics = metrics
         self._incidents: dict[str, Mitigation] = {}
+        self._by_victim: dict[Prefix, list[Mitigation]] = {}
         self._latest_with_routes: dict[Prefix, Mitigation] = {}
         self._capped = 0
 
+    @property
+    def longest_hold(self) -> float:
+        return self._settings.hold * 2.0**MOST_DOUBLINGS
+
     def take(self, notice: Notice, now: float) -> None:
-        """Events that are read a second time, or after a later one, change nothing."""
+        """A `start` or an `update` that is read after a later event of its incident changes nothing."""
         known = self._incidents.get(notice.incident)
         overtaken = known and (notice.time < known.time or (known.ended and notice.time == known.time))
         if overtaken and not notice.ends:
@@ -72,7 +78,7 @@ class RoutePlan:
         mitigation.dated, mitigation.ended = notice.dated, notice.ends
         born_stale = self._settings.is_stale(notice.dated, notice.published)
         demand = Demand() if notice.ends or born_stale else self._policy.demand(notice)
-        self._release_harmful(mitigation, notice, demand)
+        self._release_harmful(notice, demand)
         self._release_overlapping(mitigation, demand, notice.published)
         mitigation.harmful = demand.harmful
         self._claim(mitigation, demand, notice.published)
@@ -102,33 +108,39 @@ class RoutePlan:
         """Every route of the incidents that are not yet forgotten, needed or not."""
         return [route for mitigation in self._incidents.values() for route in mitigation.claims]
 
-    def forget(self, now: float) -> None:
-        """Drop the incidents that can no longer bear on a route or on a hold."""
+    def forget(self, now: float, partition: int | None = None) -> None:
+        """Drop the incidents that can no longer bear on a route or on a hold: all, or one partition's."""
         for incident, mitigation in list(self._incidents.items()):
+            if partition not in (None, mitigation.partition):
+                continue
             over = mitigation.ended or self._settings.is_stale(mitigation.dated, now - RETURN_WINDOW)
             if over and now > mitigation.last_needed + RETURN_WINDOW:
                 del self._incidents[incident]
+                self._by_victim[mitigation.victim].remove(mitigation)
+                if not self._by_victim[mitigation.victim]:
+                    del self._by_victim[mitigation.victim]
                 if self._latest_with_routes.get(mitigation.victim) is mitigation:
                     del self._latest_with_routes[mitigation.victim]
 
     def _begin(self, notice: Notice) -> Mitigation:
         earlier = self._latest_with_routes.get(notice.victim)
+        mitigation = Mitigation(notice.victim, notice.partition, doublings=0)
         if earlier and notice.published <= earlier.last_needed + RETURN_WINDOW:
-            return Mitigation(notice.victim, earlier.doublings + 1)
-        return Mitigation(notice.victim, 0)
+            mitigation.doublings = earlier.doublings + 1
+        self._by_victim.setdefault(notice.victim, []).append(mitigation)
+        return mitigation
 
-    def _release_harmful(self, mitigation: Mitigation, notice: Notice, demand: Demand) -> None:
+    def _release_harmful(self, notice: Notice, demand: Demand) -> None:
         """A hold never keeps a route that the detector has found to drop legitimate traffic."""
-        summary = notice.event.summary
-        if summary and summary.reason == "growth":
-            for claim in mitigation.claims.values():
-                claim.held_until = notice.published
-        if harmful := demand.harmful:
-            for other in self._incidents.values():
-                if other.victim == mitigation.victim:
-                    # This is the latest word on the victim, so it overrules an incident that is still open.
-                    for route in harmful & other.claims.keys():
-                        other.claims[route].held_until, other.claims[route].rank = notice.published, None
+        summary, harmful = notice.event.summary, demand.harmful
+        for mitigation in self._by_victim[notice.victim]:
+            claims = mitigation.claims
+            if summary and summary.reason == "growth":
+                for claim in claims.values():
+                    claim.held_until = min(claim.held_until, notice.published)
+            # This is the latest word on the victim, so it overrules an incident that is still open.
+            for route in harmful & claims.keys():
+                claims[route].held_until, claims[route].rank = notice.published, None
 
     def _release_overlapping(self, mitigation: Mitigation, demand: Demand, now: float) -> None:
         """The detector rates only its current filters, so a held route may be the one that does new harm."""

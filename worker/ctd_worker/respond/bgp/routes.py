@@ -18,7 +18,7 @@ It tells our routes from all others that ExaBGP holds, in whatever words ExaBGP 
 _TCP, _UDP = 6, 17
 _PROTOCOLS = {1: "icmp", _TCP: "tcp", _UDP: "udp"}
 _TCP_FLAGS = ("fin", "syn", "rst", "push", "ack", "urgent", "ece", "cwr")
-_LONGEST = 65_535
+_USUAL_MTU = 1500
 _HEADER_BYTES = {4: 20, 6: 40}
 
 
@@ -92,14 +92,14 @@ def _refuse_contradictions(packets: Filter) -> None:
 
 
 def _spares_some_packets(packets: Filter, ip_version: int) -> bool:
-    """Sparing only later fragments does not count, as they are of no use without the first."""
-    shortest, longest = packets.packet_bytes or (0, _LONGEST)
+    """Later fragments do not count, as they are of no use without the first. Nor do jumbo packets."""
+    shortest, longest = packets.packet_bytes or (0, _USUAL_MTU)
     return (
         packets.protocol is not None
         or bool(packets.source_ports or packets.destination_ports)
         or bool(packets.tcp_flags_set or packets.tcp_flags_clear or packets.fragment)
         or shortest > _HEADER_BYTES[ip_version]
-        or longest < _LONGEST
+        or longest < _USUAL_MTU
     )
 
 
