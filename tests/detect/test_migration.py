@@ -42,7 +42,7 @@ def test_baselines_and_regular_clients_are_kept_and_only_the_new_view_warms_up()
     new, baselines = detector.to_state(), state["baselines"]
     current = baselines["written"] == baselines["ticks"]
     past = UsualSources(settings, new.who.usual).recall(
-        baselines["keys"][current], Ticks(baselines["ticks"] + 1, 0, 1, 1, 1, 0)
+        baselines["keys"][current], Ticks(baselines["ticks"] + 1, 0, 1, 1, 1, 0, 1)
     )
     assert current.any()
     np.testing.assert_allclose(

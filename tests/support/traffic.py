@@ -121,7 +121,8 @@ class Traffic:
 
     def events(self, **options):
         settings = DetectorSettings(step=self.step, **options)
-        return feed(make_detector(settings), self.slabs(settings.max_pairs), Policy(settings))
+        detector, policy = make_detector(settings), Policy(settings)
+        return feed(detector, self.slabs(settings.max_pairs), policy) + detector.catch_up(policy)
 
 
 def feed(detector, slabs, policy=DEFAULT_POLICY):

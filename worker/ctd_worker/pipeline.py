@@ -70,11 +70,12 @@ class Pipeline:
 
     def end_by_silence(self) -> list[Event]:
         self.silenced = True
-        return self._detector.end_incidents()
+        return self._detector.catch_up(self._policy) + self._detector.end_incidents()
 
     def finish(self, *, for_ever: bool) -> list[Event]:
         """Close the last steps. Open incidents stay open: the input's end is not the attack's."""
-        return self._detect(self._assembler.finish(for_ever=for_ever))
+        events = self._detect(self._assembler.finish(for_ever=for_ever))
+        return events + self._detector.catch_up(self._policy) if for_ever else events
 
     def expect(self, partitions: Iterable[int]) -> None:
         """Make steps wait for these partitions too, until they deliver or go idle."""

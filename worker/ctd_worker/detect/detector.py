@@ -1,5 +1,6 @@
 """The default detector: the stages of a step, in order."""
 
+from ctd_worker.detect.calm import CalmSteps
 from ctd_worker.detect.events import Event
 from ctd_worker.detect.incidents.follow import follow_attacks
 from ctd_worker.detect.incidents.tracker import Tracker
@@ -19,11 +20,24 @@ class ResidualDetector:
         self._settings = settings
         self._model = TrafficModel(settings, stored, clock)
         self._incidents = Tracker(settings, stored.incidents)
+        self._calm = CalmSteps(settings, stored.calm)
 
     def update(self, slab: Slab, policy: Policy) -> list[Event]:
-        ended = self._incidents.begin_step(slab.step)
+        self._model.view_seconds = {}
+        slab = self._model.with_durations(slab)
+        if self._incidents.can_wait(slab.step) and self._calm.can_wait(slab, self._model, policy):
+            self._calm.put_off(slab)
+            return self.catch_up(policy) if self._calm.are_due else []
+        return self.catch_up(policy) + self._judge([slab], policy)
+
+    def catch_up(self, policy: Policy) -> list[Event]:
+        return self._judge(self._calm.take(), policy) if self._calm else []
+
+    def _judge(self, slabs: list[Slab], policy: Policy) -> list[Event]:
+        """One step, or a stretch of calm ones."""
+        ended = self._incidents.begin_step(slabs[0].step)
         # All of the step's traffic, as arrays.
-        evidence = self._model.observe(slab, policy, self._incidents.inherited_victims())
+        evidence = self._model.observe(slabs, policy, self._incidents.inherited_victims())
         rises = find_rises(evidence, policy)
         # The few targets that rose, one at a time.
         alarms = apply_rules(rises)
@@ -31,7 +45,8 @@ class ResidualDetector:
         events, lesson = follow_attacks(evidence, attacks, self._incidents)
         # Only now is it known which traffic must not be learned.
         self._model.learn(evidence, rises, lesson, policy)
-        return ended + events + self._incidents.expire(slab.step)
+        self._calm.note_judged(slabs)
+        return ended + events + self._incidents.end_step(slabs[-1].step)
 
     def end_incidents(self) -> list[Event]:
         return self._incidents.expire(None)
@@ -48,9 +63,11 @@ class ResidualDetector:
             clients=model.clients.table.to_state(),
             waiting_clients=list(model.clients.waiting),
             long_flows=model.long_flows,
+            exports=model.exports,
             sent=model.sent,
             incidents=self._incidents.to_state(),
             unexplained=model.unexplained,
+            calm=self._calm.to_state(),
         )
 
     def status(self) -> Status:

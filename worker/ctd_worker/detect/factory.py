@@ -4,14 +4,14 @@ from typing import Protocol
 
 from ctd_worker.detect.detector import ResidualDetector
 from ctd_worker.detect.events import Event
-from ctd_worker.detect.migration import migrate, migrate_long_flows
+from ctd_worker.detect.migration import migrate
 from ctd_worker.detect.paper import PaperDetector, StoredPaper
 from ctd_worker.detect.policy import Policy
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.detect.state import NOTHING_LEARNED, StoredResidual
 from ctd_worker.detect.status import Clock, Status, View
 from ctd_worker.steps.slab import Slab
-from ctd_worker.stored import read_part, version_of
+from ctd_worker.stored import read_part
 
 
 class Detector(Protocol):
@@ -26,6 +26,9 @@ class Detector(Protocol):
         clock was reset: open incidents end, and what was learned is kept.
         """
 
+    def catch_up(self, policy: Policy) -> list[Event]:
+        """Judge the calm steps that `update` has put off. Call it when the input ends or falls silent."""
+
     def end_incidents(self) -> list[Event]:
         """End what is open, as a long gap would. Later slabs may still go on from the last step."""
 
@@ -37,10 +40,8 @@ class Detector(Protocol):
 
 def make_detector(settings: DetectorSettings, state: object = None, clock: Clock = float) -> Detector:
     """A new detector, or one that takes over `state`, which must have the same `step` and `detector`."""
-    if isinstance(state, dict) and version_of(state) == 1:
+    if isinstance(state, dict):
         state = migrate(state, settings)
-    elif isinstance(state, dict) and version_of(state.get("long_flows")) == 2:
-        state = state | {"long_flows": migrate_long_flows(state["long_flows"])}
     if settings.detector == "paper":
         return PaperDetector(
             settings, None if state is None else read_part(StoredPaper, state, "detector"), clock

@@ -10,10 +10,10 @@ from ctd_worker.detect.explain.what import What
 from ctd_worker.detect.incidents.incident import incident_id
 from ctd_worker.detect.measure.long_flows import LongFlows
 from ctd_worker.detect.settings import DetectorSettings
+from ctd_worker.detect.state import NOTHING_LEARNED
 from ctd_worker.errors import UserError
-from ctd_worker.steps.keys import Indices
-from ctd_worker.steps.rows import Rows, from_version_2
-from ctd_worker.stored import Part, read_part
+from ctd_worker.steps.rows import from_version_2
+from ctd_worker.stored import version_of
 
 Old = dict[str, Any]
 
@@ -28,23 +28,38 @@ _KEPT_FACTS = (
 def migrate(old: Old, settings: DetectorSettings) -> Old:
     """Raises UserError if a part is missing. The result still has to be checked against its schema."""
     try:
-        incidents = old["incidents"] | {
-            "open": [_incident(each["facts"], each["roster"]) for each in old["incidents"]["open"]]
-        }
-        return (old if settings.detector == "paper" else _residual(old, settings)) | {"incidents": incidents}
+        version = version_of(old)
+        if version == 1:
+            old = _from_format_1(old, settings)
+        return _from_format_2(old, settings) if version <= 2 else old
     except KeyError as error:
         raise UserError(f"the stored detector cannot be read: it has no {error}") from None
 
 
-class _LongFlowsV2(Part, frozen=True, tag=2):
-    rows: Rows
-    ended: Indices
+def _from_format_2(old: Old, settings: DetectorSettings) -> Old:
+    new = old | {"version": 3}
+    if settings.detector == "paper":
+        return new
+    flows = old["long_flows"]
+    return new | {
+        "what": _view_from_format_2(old["what"]) if old["what"] else What.NEW,
+        "who": _view_from_format_2(old["who"]),
+        "long_flows": LongFlows(from_version_2(flows["rows"]), flows["ended"]) if flows else LongFlows.none(),
+        "exports": NOTHING_LEARNED.exports,
+        "calm": NOTHING_LEARNED.calm,
+    }
 
 
-def migrate_long_flows(stored: object) -> LongFlows:
-    """From format 2, whose rows had no details. Raises UserError if a part is missing."""
-    old = read_part(_LongFlowsV2, stored, "detector")
-    return LongFlows(from_version_2(old.rows), old.ended)
+def _view_from_format_2(view: Old) -> Old:
+    return view | {"ticks": view["ticks"] | {"version": 3, "latest": 1}}
+
+
+def _from_format_1(old: Old, settings: DetectorSettings) -> Old:
+    """As format 2, with None for the parts that begin anew."""
+    incidents = old["incidents"] | {
+        "open": [_incident(each["facts"], each["roster"]) for each in old["incidents"]["open"]]
+    }
+    return (old if settings.detector == "paper" else _residual(old, settings)) | {"incidents": incidents}
 
 
 def _residual(old: Old, settings: DetectorSettings) -> Old:
@@ -56,7 +71,7 @@ def _residual(old: Old, settings: DetectorSettings) -> Old:
     values[:, :6] *= 1 - settings.memory(MEAN_SECONDS) ** baselines["written"][:, None]
     first, last = regulars["first"], regulars["last"]
     return {
-        "what": What.NEW,
+        "what": None,
         "who": {
             "ticks": {"count": clock.pop("ticks"), **clock},
             "usual": StoredTable(baselines["keys"], values, baselines["written"]),
@@ -73,7 +88,7 @@ def _residual(old: Old, settings: DetectorSettings) -> Old:
             }
             for each in regulars["waiting"]
         ],
-        "long_flows": LongFlows.none(),
+        "long_flows": None,
         "sent": old["exchanges"]["earlier"],
         "unexplained": old["unexplained"],
     }

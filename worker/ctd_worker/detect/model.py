@@ -13,13 +13,14 @@ from ctd_worker.detect.explain.what import What
 from ctd_worker.detect.explain.who import Who
 from ctd_worker.detect.measure.answers import read_answers
 from ctd_worker.detect.measure.inflow import Inflow, read_inflow
+from ctd_worker.detect.measure.long_flows import LONGEST_TIMEOUT_SECONDS
 from ctd_worker.detect.measure.targets import find_targets
 from ctd_worker.detect.networks import Network
 from ctd_worker.detect.policy import Policy
 from ctd_worker.detect.rises.rise import Rise
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.detect.state import StoredResidual
-from ctd_worker.detect.status import VIEWS, Clock, View
+from ctd_worker.detect.status import Clock, View
 from ctd_worker.steps.slab import Slab
 
 
@@ -29,14 +30,20 @@ class TrafficModel:
         self.what, self.who = What(settings, stored.what), Who(settings, stored.who)
         self.clients = ClientMemory(settings, stored.clients, stored.waiting_clients)
         self.long_flows, self.sent, self.unexplained = stored.long_flows, stored.sent, stored.unexplained
+        self.exports = stored.exports
         self.view_seconds: dict[View, float] = {}
+        """What each view has spent since this was last emptied."""
 
-    def observe(self, slab: Slab, policy: Policy, unlearnable: Sequence[Network]) -> Evidence:
+    def with_durations(self, slab: Slab) -> Slab:
+        """The slab with a duration for each heavy record that gave none. Call it once for each step."""
+        longest = self._settings.steps_in(LONGEST_TIMEOUT_SECONDS) + 1
+        slab, self.exports = self.exports.spread(slab, longest, self._settings)
+        return slab
+
+    def observe(self, slabs: Sequence[Slab], policy: Policy, unlearnable: Sequence[Network]) -> Evidence:
         """`unlearnable` are victims whose traffic must not pass for usual, though it began in the warm-up."""
-        self.view_seconds = dict.fromkeys(VIEWS, 0.0)
-        running = self.long_flows.running_beside(slab)
-        inflow = read_inflow(slab, running, policy, self._settings.step)
-        self.long_flows = running.joined_by(slab, self._settings)
+        flowing, self.long_flows = self.long_flows.beside(slabs, self._settings)
+        inflow = read_inflow(slabs, flowing, policy, self._settings.step)
         targets = find_targets(inflow)
         with self._timing("what"):
             what = self.what.observe(inflow, targets, _streams_to(inflow, unlearnable))
@@ -58,7 +65,7 @@ class TrafficModel:
     def _timing(self, view: View) -> Iterator[None]:
         began = self._clock()
         yield
-        self.view_seconds[view] += self._clock() - began
+        self.view_seconds[view] = self.view_seconds.get(view, 0.0) + self._clock() - began
 
 
 def _streams_to(inflow: Inflow, victims: Sequence[Network]) -> Mask:

@@ -27,7 +27,7 @@ _EPSILON = 0.15
 _MOST_DESTINATIONS = 20_000
 
 
-class StoredPaper(Part, frozen=True, tag=2):
+class StoredPaper(Part, frozen=True, tag=3):
     model: dict[str, Any] | None
     incidents: StoredIncidents | None
     represented: NDArray[np.int64]
@@ -55,7 +55,8 @@ class PaperDetector:
 
     def update(self, slab: Slab, policy: Policy) -> list[Event]:
         began, events = self._clock(), self._incidents.begin_step(slab.step)
-        inflow = read_inflow(slab, LongFlows.none(), policy, self._settings.step)
+        flowing, _ = LongFlows.none().beside([slab], self._settings)
+        inflow = read_inflow([slab], flowing, policy, self._settings.step)
         packets = sum_by(
             inflow.first_of_pair.cumsum() - 1, inflow.amounts.record_packets, int(inflow.first_of_pair.sum())
         )
@@ -79,7 +80,11 @@ class PaperDetector:
             if norm > self._norm_sum / self._first_fibers:
                 events += self._report(inflow, host)
         self.view_seconds = {"who": self._clock() - began}
-        return events + self._incidents.expire(slab.step)
+        return events + self._incidents.end_step(slab.step)
+
+    def catch_up(self, policy: Policy) -> list[Event]:
+        """It puts off no step."""
+        return []
 
     def end_incidents(self) -> list[Event]:
         return self._incidents.expire(None)

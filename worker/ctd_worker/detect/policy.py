@@ -62,6 +62,10 @@ class Policy:
         self.usual_margin = 1 + USUAL_SWING / settings.sensitivity
         """A rise is measured from this many times the usual."""
         self.has_floors, self.has_ceilings = bool(settings.floors), bool(settings.ceilings)
+        self.lowest_floor = _lowest([*settings.floors, RateLimit("::/0", *DEFAULT_FLOOR)]).times(
+            1 / self.sensitivity
+        )
+        self.lowest_ceiling = _lowest(settings.ceilings)
         self._min_sources = settings.min_sources
         self._protect = NetworkTable(settings.protect)
         self._ignore = NetworkTable(settings.ignore)
@@ -100,6 +104,13 @@ class Policy:
             min_sources=self._min_sources,
             connection_floor=self.connection_floor,
         )
+
+
+def _lowest(limits: Sequence[RateLimit]) -> Limit:
+    return Limit(
+        packets=min((limit.pps for limit in limits if limit.pps), default=np.inf),
+        bits=min((limit.bps for limit in limits if limit.bps), default=np.inf),
+    )
 
 
 class _LimitTable:

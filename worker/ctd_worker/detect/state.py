@@ -9,20 +9,29 @@ from ctd_worker.detect.explain.what import What
 from ctd_worker.detect.explain.who import Who
 from ctd_worker.detect.incidents.tracker import StoredIncidents
 from ctd_worker.detect.measure.long_flows import LongFlows
+from ctd_worker.detect.measure.untimed import Exports
 from ctd_worker.steps.keys import Keys
 from ctd_worker.stored import Part
 
 
-class StoredResidual(Part, frozen=True, tag=2):
+class StoredCalm(Part, frozen=True, tag=3):
+    waiting: list[object]
+    """The steps that have been put off, as `Slab.to_state` gives them."""
+    usual_rows: float
+
+
+class StoredResidual(Part, frozen=True, tag=3):
     what: StoredView
     who: StoredView
     clients: StoredTable
     waiting_clients: list[Sightings]
     long_flows: LongFlows
+    exports: Exports
     sent: Keys
     """The pairs of the last step, which the next may answer."""
     incidents: StoredIncidents | None
     unexplained: float
+    calm: StoredCalm
 
 
 NOTHING_LEARNED = StoredResidual(
@@ -31,7 +40,9 @@ NOTHING_LEARNED = StoredResidual(
     clients=NO_CLIENTS,
     waiting_clients=[],
     long_flows=LongFlows.none(),
+    exports=Exports.none(),
     sent=np.empty(0, np.uint64),
     incidents=None,
     unexplained=0.0,
+    calm=StoredCalm([], 0.0),
 )

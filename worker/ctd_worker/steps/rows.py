@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctd_worker.flows.records import FRAME_BYTES, Flows, mean_sizes
-from ctd_worker.steps.keys import Indices
+from ctd_worker.steps.keys import Indices, Keys, address_keys, combine
 from ctd_worker.steps.kinds import KIND_BITS, SYN, TCP, Kinds, classify
 
 Rows = NDArray[np.uint64]
@@ -135,6 +135,11 @@ def unpack_timing(rows: Rows) -> tuple[NDArray[np.uint16], NDArray[np.float32]]:
     return (word >> 32).astype(np.uint16), word.astype(np.uint32).view(np.float32)
 
 
+def unpack_heaviest(rows: Rows) -> NDArray[np.float32]:
+    """One step's packets of each row's heaviest flow, rounded down by less than 1%."""
+    return (rows[:, TIMING] >> 48 << 16).astype(np.uint32).view(np.float32)
+
+
 def unpack_kinds(rows: Rows) -> Kinds:
     return (rows[:, KIND_AND_SIZES] >> _KIND_SHIFT & (1 << KIND_BITS) - 1).view(np.int64)
 
@@ -159,6 +164,27 @@ def unpack_spans(rows: Rows) -> NDArray[np.int64]:
 def unpack_sizes(rows: Rows) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
     """The last of `unpack_spans` alone."""
     return _ends(rows[:, KIND_AND_SIZES])
+
+
+def stream_keys(rows: Rows) -> Keys:
+    """A key for each row's source, destination and kind."""
+    pairs = combine(address_keys(rows[:, SRC]), address_keys(rows[:, DST]))
+    return pairs ^ unpack_kinds(rows).view(np.uint64)
+
+
+def spread_over(rows: Rows, places: Indices, steps: Indices) -> Rows:
+    """A copy in which the rows at `places` lasted so many `steps`, unless they had lasted longer.
+
+    Its counts leave the grid, so it must not be added up again.
+    """
+    longer = steps > np.maximum(unpack_timing(rows)[0][places], 1)
+    places, steps, spread = places[longer], steps[longer], rows.copy("F")
+    amounts = counts(spread)
+    share = np.minimum(amounts[places, 0] / steps / amounts[places, 2], 1)
+    amounts[places, 2:] *= share[:, None]
+    ageless = spread[places, TIMING] & ~np.uint64(_MAX_FIELD << 32)
+    spread[places, TIMING] = ageless | np.minimum(steps, _MAX_FIELD).astype(np.uint64) << 32
+    return spread
 
 
 def has_one_connection(rows: Rows) -> NDArray[np.bool_]:

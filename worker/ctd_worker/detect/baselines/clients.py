@@ -92,7 +92,7 @@ class ClientMemory:
         """Note the step's pairs; of a very large step, a part that changes from tick to tick."""
         # Attackers are noted only where they may reconnect: forged ones would crowd out the real clients.
         worth_noting = ~(lesson.alarmed & inflow.kind.unsolicited)
-        noted = (worth_noting & inflow.watched & (inflow.held == 0)).nonzero()[0]
+        noted = (worth_noting & inflow.watched & inflow.fresh).nonzero()[0]
         stride = len(noted) // MOST_A_STEP + 1
         noted = noted[tick % stride :: stride]
         _, source_ports, _, _ = unpack_service(inflow.rows)

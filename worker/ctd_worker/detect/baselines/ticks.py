@@ -17,7 +17,7 @@ _CATCH_UP_TICKS = 2
 _STRIDE_LEARNING_RATE = 0.1
 
 
-class Ticks(Part, frozen=True, tag=2):
+class Ticks(Part, frozen=True, tag=3):
     """A tick is a step that had traffic. Baselines fade by ticks, so an outage fades nothing."""
 
     count: int
@@ -30,19 +30,29 @@ class Ticks(Part, frozen=True, tag=2):
     gap: float
     """The length of the latest gap, in strides."""
     gap_tick: int
+    latest: int
+    """How many ticks are being judged: more than 1 in a stretch of calm steps."""
 
     @classmethod
     def start(cls) -> Self:
-        return cls(0, None, 0, 1.0, 1.0, 0)
+        return cls(0, None, 0, 1.0, 1.0, 0, 1)
 
-    def advanced(self, step: int, settings: DetectorSettings) -> Self:
-        stride = 1 if self.step is None else max(step - self.step, 1)
-        since_warmup = self.since_warmup + stride if self.count >= settings.warmup_steps else 0
-        stride = min(stride, settings.steps_in(LONGEST_TIMEOUT_SECONDS))
+    def advanced(self, inflow: Inflow, settings: DetectorSettings) -> Self:
+        step, count = inflow.step, self.count + inflow.steps
+        elapsed = 1 if self.step is None else max(step - self.step, 1)
+        since_warmup = self.since_warmup + elapsed if self.count >= settings.warmup_steps else 0
+        stride = min(elapsed / inflow.steps, settings.steps_in(LONGEST_TIMEOUT_SECONDS))
         usual = self.stride + _STRIDE_LEARNING_RATE * (stride - self.stride)
-        later = replace(self, count=self.count + 1, step=step, since_warmup=since_warmup, stride=usual)
+        later = replace(
+            self, count=count, step=step, since_warmup=since_warmup, stride=usual, latest=inflow.steps
+        )
         is_gap = stride > _STRIDES_IN_A_GAP * self.stride
         return replace(later, gap=stride / self.stride, gap_tick=later.count) if is_gap else later
+
+    @property
+    def before(self) -> int:
+        """The count before the ticks that are being judged."""
+        return self.count - self.latest
 
     @property
     def warming(self) -> bool:
@@ -55,4 +65,4 @@ class Ticks(Part, frozen=True, tag=2):
 
     def began_in_warmup(self, inflow: Inflow, settings: DetectorSettings) -> Mask:
         """The streams that had begun by the end of the warm-up, and so have no past to be held against."""
-        return (inflow.lasted + inflow.held >= self.since_warmup) & (settings.warmup_steps > 0)
+        return (inflow.lasted + inflow.age >= self.since_warmup) & (settings.warmup_steps > 0)

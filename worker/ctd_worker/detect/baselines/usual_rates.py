@@ -22,6 +22,8 @@ MEAN_SECONDS = 600.0
 """The memory of the usual traffic: longer than most attacks, and shorter than the swing of a day."""
 RECENT_SECONDS = 20.0
 """The memory of the smoothed rate, in which a thin flood gathers enough samples."""
+RECENT_SWING = 1.3
+"""The factor by which a rate may exceed the smoothed rate, and still be the same."""
 MOST_LEARNED_GROWTH = 1.5
 """A step counts as at most this many times the mean, or a ramp would lift its own limit."""
 ALWAYS_LEARNED_FLOORS = 0.25
@@ -91,7 +93,8 @@ class UsualRates:
     def recall(self, cells: Cells, ticks: Ticks) -> RatesPast:
         entries = self.table.read(cells.keys)
         mean, recent = self._faded(entries, ticks)
-        added, kept = (1 - self._recent_memory) / ticks.backlog, self._recent_memory
+        kept = self._recent_memory**ticks.latest
+        added = (1 - kept) / ticks.backlog
         smoothed = recent * kept + cells.rates * added
         smoothed.variance = kept**2 * recent.variance + added**2 * cells.rates.variance
         return RatesPast(mean, smoothed, entries)
@@ -113,11 +116,22 @@ class UsualRates:
         now = cells.rates / ticks.backlog
         learned = now if ticks.warming else now * _share_believed(now, past.mean)
         weight = 1 - self._memory**ticks.count
-        mean = past.mean + (learned - past.mean) * (~attacked * (1 - self._memory) / weight)
+        mean = past.mean + (learned - past.mean) * (~attacked * (1 - self._memory**ticks.latest) / weight)
         if accepted.any():
             mean = mean.replaced(accepted * now.packets > mean.packets, now * accepted)
         values = np.concatenate([(mean * (weight * ~unlearned)).lines, past.recent.lines])
         self.table.write(past.entries, values, ticks.count, wanted=now.packets >= _NOTABLE_PPS)
+
+    def expected_packets(self, cells: Keys, ticks: Ticks, margin: float) -> Floats:
+        """The highest rate in each cell that would be no change: `margin` times its mean, or its latest."""
+        entries = self.table.read(cells)
+        idle = ticks.count - entries.written
+        mean, recent = Rates(entries.values[:_RATE_WIDTH]), Rates(entries.values[_RATE_WIDTH:])
+        expected: Floats = np.maximum(
+            mean.packets * margin * self._memory**idle,
+            recent.packets * RECENT_SWING * self._recent_memory**idle,
+        )
+        return expected
 
     def remembered(self, targets: Keys, ticks: Ticks) -> RememberedCells:
         first, keys = targets & ~np.uint64(KIND_MASK), self.table.keys
@@ -128,14 +142,14 @@ class UsualRates:
             owners=np.arange(len(targets)).repeat(ends - starts),
             kinds=(entries.keys & np.uint64(KIND_MASK)).view(np.int64),
             mean=mean,
-            recent=recent * self._recent_memory,
+            recent=recent * self._recent_memory**ticks.latest,
             earlier=self._without_latest_steps(mean, recent, ticks),
         )
 
     def _without_latest_steps(self, mean: Rates, recent: Rates, ticks: Ticks) -> Rates:
         """The recent rate says what the latest steps added to the mean, so it can be taken out again."""
         their_weight = (1 - self._memory) / (1 - self._recent_memory)
-        their_share = ratio(their_weight, 1 - self._memory ** (ticks.count - 1))
+        their_share = ratio(their_weight, 1 - self._memory**ticks.before)
         if their_share >= 1:
             return Rates.zeros(len(mean))
         learned = recent.packets * np.minimum(ratio(_most_learned(mean), _load(recent)), 1)
@@ -144,7 +158,7 @@ class UsualRates:
 
     def _faded(self, entries: Entries, ticks: Ticks) -> tuple[Rates, Rates]:
         """The mean and recent rates as they stood at the end of the tick before this one."""
-        before = ticks.count - 1
+        before = ticks.before
         idle = (before - entries.written) * entries.known
         mean, recent = Rates(entries.values[:_RATE_WIDTH]), Rates(entries.values[_RATE_WIDTH:])
         fading = self._recent_memory**idle

@@ -99,7 +99,7 @@ class UsualSources:
         self.table = Table(stored, MAX_TARGETS, self._worth)
 
     def recall(self, keys: Keys, ticks: Ticks) -> SourcesPast:
-        entries, before = self.table.read(keys), ticks.count - 1
+        entries, before = self.table.read(keys), ticks.before
         stored, idle = _Entry.of(entries.values), (before - entries.written) * entries.known
         mean = stored.mean * ratio(self._memory**idle, 1 - self._memory**before)
         # A step without traffic ends any burst.
@@ -109,8 +109,9 @@ class UsualSources:
 
     def learn(self, lesson: SourcesLesson, past: SourcesPast, ticks: Ticks, source_floor: float) -> None:
         weight = 1 - self._memory**ticks.count
+        share = (1 - self._memory**ticks.latest) / weight
         learned = self._believed(lesson, past, ticks, source_floor)
-        mean = (past.mean + (learned - past.mean) * ((1 - self._memory) / weight)).at_least(lesson.accepted)
+        mean = (past.mean + (learned - past.mean) * share).at_least(lesson.accepted)
         mean = mean.replaced(lesson.unlearned, lesson.innocent)
         entry = _Entry(mean * weight, *self._follow_bursts(lesson, past, ticks))
         notable = (lesson.counts.seen >= _NOTABLE_SOURCES) | (lesson.counts.packets >= self._notable_packets)
@@ -137,8 +138,8 @@ class UsualSources:
         # Unexplained sources also fall when R learns them. That is no burst, so suspects must fall too.
         fall = np.maximum(burst.suspect - now.suspect, 0)
         ended = Suspects(np.minimum(burst.lines * is_over, fall / (1 - BURST_OVER_AT)))
-        going_on = burst * ~is_over * self._peak_memory
-        return past.peak.at_least(ended) * self._peak_memory, going_on.at_least(now)
+        kept = self._peak_memory**ticks.latest
+        return past.peak.at_least(ended) * kept, (burst * ~is_over * kept).at_least(now)
 
     def _worth(self, values: Floats, idle: NDArray[np.int64]) -> Floats:
         entry = _Entry.of(values)

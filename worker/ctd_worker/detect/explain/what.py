@@ -20,11 +20,14 @@ from ctd_worker.detect.explain.mixes import learn_mixes
 from ctd_worker.detect.measure.cells import Cells, measure_cells
 from ctd_worker.detect.measure.inflow import Inflow
 from ctd_worker.detect.measure.targets import Targets
+from ctd_worker.detect.policy import Policy
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.steps.keys import Keys, combine
 
 MIX_TURN_SECONDS = 20.0
 """R learns mixes this often. They come from means over minutes, which hardly change from step to step."""
+CALM_TURNS = 15
+"""In stretches of calm steps, it takes only one turn in so many."""
 BUSY_PPS = 200.0
 """R learns the mixes of hosts that receive at least this much."""
 
@@ -59,7 +62,7 @@ class What:
 
     def observe(self, inflow: Inflow, targets: Targets, attacked: Mask) -> WhatView:
         """`attacked` streams go to a known victim, so they are not taken as usual for want of a past."""
-        self.ticks = self.ticks.advanced(inflow.step, self._settings)
+        self.ticks = self.ticks.advanced(inflow, self._settings)
         cells = measure_cells(inflow, targets)
         past = self._usual.recall(cells, self.ticks)
         early = self.ticks.began_in_warmup(inflow, self._settings) & ~attacked
@@ -68,7 +71,8 @@ class What:
         )
 
     def learn(self, inflow: Inflow, view: WhatView, lesson: Lesson, calm_hosts: Mask) -> None:
-        if self.ticks.count % self._settings.steps_in(MIX_TURN_SECONDS) == 0 and self._settings.max_mixes:
+        turn = self._settings.steps_in(MIX_TURN_SECONDS * (1 if inflow.steps == 1 else CALM_TURNS))
+        if self.ticks.count // turn > self.ticks.before // turn and self._settings.max_mixes:
             self._learn_mixes(inflow, view, calm_hosts)
         self._usual.learn(
             view.cells,
@@ -78,6 +82,10 @@ class What:
             accepted=view.cells.share(inflow, lesson.usual_at_once(view.early, self.ticks)),
             unlearned=view.cells.share(inflow, lesson.from_the_start) > 0,
         )
+
+    def expected_packets(self, cells: Keys, policy: Policy) -> Floats:
+        """For a step that is yet to be observed, the highest rate in each cell that would be no change."""
+        return self._usual.expected_packets(cells, self.ticks, policy.usual_margin)
 
     def to_state(self) -> StoredView:
         return StoredView(self.ticks, self._usual.table.to_state(), self.model.to_state())

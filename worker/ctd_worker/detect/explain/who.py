@@ -63,7 +63,7 @@ class Who:
         self.model = open_model(stored.model, settings, settings.max_fibers)
 
     def observe(self, inflow: Inflow, targets: Targets, answers: Answers, policy: Policy) -> WhoView:
-        self.ticks = self.ticks.advanced(inflow.step, self._settings)
+        self.ticks = self.ticks.advanced(inflow, self._settings)
         past = self._usual.recall(targets.keys, self.ticks)
         present, weights = presence(inflow), suspicion(inflow, answers)
         suspect, usual = present * weights, past.mean.seen[: len(inflow.host_keys)]

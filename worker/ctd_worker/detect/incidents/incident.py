@@ -114,7 +114,8 @@ class Incident(Part, frozen=True, tag=2):
     def having_seen(self, sighting: Sighting, settings: DetectorSettings) -> "Incident":
         """With one more step counted."""
         attackers, scale = sighting.attackers, float(sighting.attackers.scale.mean())
-        roster = self.roster.joined_by(attackers.sources, attackers.packets, scale, settings.max_attackers)
+        packets = attackers.packets * attackers.inflow.steps
+        roster = self.roster.joined_by(attackers.sources, packets, scale, settings.max_attackers)
         fresh = attackers.where(attackers.fresh)
         if not len(fresh):
             return replace(self, roster=roster, alarmed_step=sighting.step)
@@ -122,7 +123,7 @@ class Incident(Part, frozen=True, tag=2):
         return replace(
             self,
             roster=roster,
-            last_step=sighting.step,
+            last_step=sighting.step - int(fresh.age.min()),
             alarmed_step=sighting.step,
             lasted=round(share_of(float(attackers.lasted @ attackers.packets), attackers.packets.sum())),
             traffic=traffic,

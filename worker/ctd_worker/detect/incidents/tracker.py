@@ -21,6 +21,8 @@ LAPSE_SECONDS = 5.0
 LONGEST_PATIENT_STEP_SECONDS = 20.0
 """An attack that fills a longer step has lasted long enough, and is announced at once."""
 UPDATE_SECONDS = 60.0
+SETTLED_SECONDS = 120.0
+"""While an incident is younger, every step is judged at once."""
 DISPLACING_SIZE = 2.0
 """When there is no room, a new incident ends the smallest one if it is over this many times its size."""
 
@@ -48,10 +50,22 @@ class Tracker:
 
     def begin_step(self, step: int) -> list[Event]:
         """End what ran out before `step`, or everything if the clock went back."""
-        last, self._last_step = self._last_step, step
+        last = self._last_step
         if last is not None and step <= last:
             return [event for victim in list(self.open) for event in self.end(victim, last, "clock_reset")]
         return self.expire(step - 1)
+
+    def end_step(self, step: int) -> list[Event]:
+        self._last_step = step
+        return self.expire(step)
+
+    def can_wait(self, step: int) -> bool:
+        """Whether this step may be put off: every incident has settled, and none is about to run out."""
+        settled = step - self._settings.steps_in(SETTLED_SECONDS)
+        return all(
+            incident.announced and incident.onset.step <= settled and step < self._last_chance(incident)
+            for incident in self.open.values()
+        )
 
     def expire(self, step: int | None) -> list[Event]:
         """End the incidents that have run out by the end of `step`; with None, all, as a long gap would."""
@@ -130,7 +144,7 @@ class Tracker:
         longest_pause = max(settings.steps_in(UPDATE_SECONDS), 2)
         pause = min(2 ** min(incident.updates + 1, longest_pause), longest_pause)
         due = sighting.step - (incident.told_step or 0) >= pause
-        if incident.last_step < sighting.step or not (due or incident.escapes_filters(sighting)):
+        if not sighting.attackers.fresh.any() or not (due or incident.escapes_filters(sighting)):
             return None
         told = replace(incident.characterised(sighting, settings), updates=incident.updates + due)
         return told if due or _advice(told) != _advice(incident) else None

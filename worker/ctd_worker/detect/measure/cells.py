@@ -44,6 +44,11 @@ class Cells:
         return share
 
 
+def cell_keys(targets: Keys, kinds: Kinds) -> Keys:
+    keys: Keys = targets & ~np.uint64(KIND_MASK) | kinds.view(np.uint64)
+    return keys
+
+
 def measure_cells(inflow: Inflow, targets: Targets) -> Cells:
     """A cell is numbered by its target's number, followed by the bits of its kind."""
     cells, cell_of_stream = _number(inflow.hosts, inflow.kind.number)
@@ -56,7 +61,7 @@ def measure_cells(inflow: Inflow, targets: Targets) -> Cells:
         wider_cells.append(places)
     every_cell = np.concatenate(by_width)
     owners, kinds = every_cell >> KIND_BITS, every_cell & KIND_MASK
-    keys = targets.keys[owners] & ~np.uint64(KIND_MASK) | kinds.view(np.uint64)
+    keys = cell_keys(targets.keys[owners], kinds)
     rates = Rates(_total(cell_of_stream, wider_cells, inflow.rates.lines, len(keys)))
     return Cells(keys, owners, kinds, rates, cell_of_stream, wider_cells)
 

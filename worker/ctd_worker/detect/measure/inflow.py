@@ -1,5 +1,9 @@
-"""All that is flowing in one step: its slab, and the long flows that are still counted."""
+"""All that is flowing in one step: its slab, and the long flows that are still counted.
 
+A stretch of calm steps is measured as their average step.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctd_worker.detect.arrays import Floats, Mask, ratio, spans, sum_by
-from ctd_worker.detect.measure.long_flows import LongFlows
+from ctd_worker.detect.measure.long_flows import Flowing
 from ctd_worker.detect.measure.traits import PORTS_UNKNOWN, KindColumns
 from ctd_worker.detect.networks import Network
 from ctd_worker.detect.policy import Policy
@@ -33,7 +37,11 @@ class Inflow:
     """
 
     step: int
+    """The latest, in a stretch."""
+    steps: int
+    """How many steps it is the average of."""
     seconds: float
+    """The length of one step."""
     rows: layout.Rows
     hosts: Indices
     host_bounds: Indices
@@ -49,7 +57,9 @@ class Inflow:
     sampling: Floats
     samples: Floats
     lasted: Indices
-    held: Indices
+    age: Indices
+    fresh: Mask
+    weight: Floats
 
     def __len__(self) -> int:
         return len(self.hosts)
@@ -66,7 +76,7 @@ class Inflow:
             bits=bits,
             connections=self.amounts.connections / self.seconds,
             squared_sizes=packets * mean_squared_size,
-            variance=packets * grain,
+            variance=packets * grain * self.weight,
         )
 
     @cached_property
@@ -77,7 +87,9 @@ class Inflow:
     @cached_property
     def source_share(self) -> Floats:
         pairs = self.first_of_pair.cumsum() - 1
-        share: Floats = self.scale * self.watched / np.bincount(pairs)[pairs]
+        share: Floats = (
+            self.scale * self.watched * self.weight / np.maximum(np.bincount(pairs, self.weight)[pairs], 1)
+        )
         return share
 
     @cached_property
@@ -104,23 +116,25 @@ class Inflow:
         return places[self.watched[places]]
 
 
-def read_inflow(slab: Slab, running: LongFlows, policy: Policy, seconds: float) -> Inflow:
-    """`slab` is merged, and `seconds` is the length of its step."""
-    rows = layout.join([slab.rows, running.rows]) if len(running) else slab.rows
-    held = np.append(np.zeros(len(slab), np.intp), slab.step - running.ended)
+def read_inflow(slabs: Sequence[Slab], flowing: Flowing, policy: Policy, seconds: float) -> Inflow:
+    """`slabs` are merged, and only one by itself may have shed. `seconds` is the length of a step."""
+    (rows, ended, weights), slab = flowing, slabs[-1]
     destinations, sources = address_keys(rows[:, layout.DST]), address_keys(rows[:, layout.SRC])
     pairs = combine(sources, destinations)
     order: Indices | slice = slice(None)
-    if len(running):
+    if len(rows) > len(slab):
         _, host_of_row = distinct(destinations)
         order = pack_keys(host_of_row, pairs).argsort(kind="stable")
-        rows, held = layout.take(rows, order), held[order]
+        rows, ended, weights = layout.take(rows, order), ended[order], weights[order]
         destinations, sources, pairs = destinations[order], sources[order], pairs[order]
     counted = Amounts(layout.counts(rows).T)
     scale, amounts = np.ones(len(rows)), counted
     if slab.shed:
-        scale, amounts = _before_shedding(slab, running)
+        scale, amounts = _before_shedding(slab, flowing.rows[len(slab) :])
         scale, amounts = scale[order], amounts[order]
+    if len(slabs) > 1:
+        amounts = amounts * weights
+        amounts.record_packets, amounts.record_bytes = counted.record_packets, counted.record_bytes
     first_of_host = run_starts(destinations)
     starts, hosts = first_of_host.nonzero()[0], first_of_host.cumsum() - 1
     addresses = layout.take(rows[:, layout.DST], starts)
@@ -128,6 +142,7 @@ def read_inflow(slab: Slab, running: LongFlows, policy: Policy, seconds: float) 
     lasted, sampling = layout.unpack_timing(rows)
     return Inflow(
         step=slab.step,
+        steps=len(slabs),
         seconds=seconds,
         rows=rows,
         hosts=hosts,
@@ -143,7 +158,9 @@ def read_inflow(slab: Slab, running: LongFlows, policy: Policy, seconds: float) 
         sampling=sampling.astype(np.float64),
         samples=counted.packets / sampling,
         lasted=lasted.astype(np.intp),
-        held=held,
+        age=slab.step - ended,
+        fresh=ended >= slabs[0].step,
+        weight=weights,
     )
 
 
@@ -158,7 +175,7 @@ def _read_kinds(rows: layout.Rows) -> Kinds:
     return portless
 
 
-def _before_shedding(slab: Slab, running: LongFlows) -> tuple[Floats, Amounts]:
+def _before_shedding(slab: Slab, running: layout.Rows) -> tuple[Floats, Amounts]:
     """The scale and amounts of the slab's rows and then the running ones.
 
     What was shed of a host's traffic is dealt out evenly among the streams that were kept.
@@ -170,4 +187,4 @@ def _before_shedding(slab: Slab, running: LongFlows) -> tuple[Floats, Amounts]:
     kept_sources = sum_by(hosts, first_of_host | run_starts(*slab.src.T), len(sources))
     missing = (Amounts(totals.T) - kept.summed_by(hosts, len(sources))) / np.bincount(hosts).astype(float)
     scale = np.append((sources / kept_sources)[hosts], np.ones(len(running)))
-    return scale, Amounts(np.hstack([(kept + missing[hosts]).lines, layout.counts(running.rows).T]))
+    return scale, Amounts(np.hstack([(kept + missing[hosts]).lines, layout.counts(running).T]))

@@ -1,14 +1,16 @@
 """Flows that outlast a step. Each counts for as many steps as it had lasted, so staggered exports add up."""
 
-from typing import Self
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from ctd_worker.detect.arrays import Floats, largest
+from ctd_worker.detect.arrays import Floats, Mask, largest
+from ctd_worker.detect.measure.untimed import overtaken_by
 from ctd_worker.detect.quantities import Amounts
 from ctd_worker.detect.settings import DetectorSettings
-from ctd_worker.steps.keys import Indices, Keys, address_keys, combine
-from ctd_worker.steps.rows import DST, SRC, WIDTH, Rows, counts, join, take, unpack_kinds, unpack_timing
+from ctd_worker.steps.keys import Indices, combine, find
+from ctd_worker.steps.rows import WIDTH, Rows, counts, join, stream_keys, take, unpack_details, unpack_timing
 from ctd_worker.steps.slab import Slab
 from ctd_worker.stored import Part
 
@@ -18,6 +20,16 @@ LONGEST_TIMEOUT_SECONDS = 300.0
 
 _LEAST_PPS = 1.0
 """A slower flow is not worth its room, and counts only in the step of its record."""
+
+
+class Flowing(NamedTuple):
+    """The rows that count in a stretch of steps: those of its slabs in order, and then the older ones."""
+
+    rows: Rows
+    ended: Indices
+    """The step in which each was exported."""
+    weights: Floats
+    """The share of the stretch's steps in which it counts."""
 
 
 class LongFlows(Part, frozen=True, tag=3):
@@ -32,28 +44,47 @@ class LongFlows(Part, frozen=True, tag=3):
     def __len__(self) -> int:
         return len(self.ended)
 
-    def running_beside(self, slab: Slab) -> Self:
-        """Those that still count in the slab's step: their time is not up, and it holds no sequel."""
-        if not len(self):
-            return self
-        running = (self.ended < slab.step) & (slab.step < self.ended + _lasted(self.rows))
-        long = take(slab.rows, np.flatnonzero(_lasted(slab.rows)))
-        flows, began = _identities(long), slab.step - _lasted(long)
-        # A sequel begins in the step in which the record before it ended, or in the next.
-        sequels = np.concatenate([combine(flows, step.view(np.uint64)) for step in (began, began - 1)])
-        running &= ~np.isin(combine(_identities(self.rows), self.ended.view(np.uint64)), sequels)
-        return type(self)(take(self.rows, np.flatnonzero(running)), self.ended[running])
-
-    def joined_by(self, slab: Slab, settings: DetectorSettings) -> Self:
-        """These and the slab's flows that are worth counting on; the fastest, if there are too many."""
-        lasted, longest = _lasted(slab.rows), settings.steps_in(LONGEST_TIMEOUT_SECONDS) + 1
-        brisk = _packets_a_step(slab.rows) >= _LEAST_PPS * settings.step
-        long = np.flatnonzero(brisk & (lasted > 1) & (lasted <= longest))
+    def beside(self, slabs: Sequence[Slab], settings: DetectorSettings) -> tuple[Flowing, Self]:
+        """All that flows in the steps of these slabs, and the long flows that still count after them."""
+        steps = np.array([slab.step for slab in slabs])
+        rows = join([*(slab.rows for slab in slabs), *([self.rows] if len(self) else [])])
+        ended = np.append(steps.repeat([len(slab) for slab in slabs]), self.ended)
+        weights = np.full(len(rows), 1 / len(steps))
+        long = np.flatnonzero(_lasted(rows))
         if not len(long):
-            return self
-        rows = join([self.rows, take(slab.rows, long)])
-        kept = largest(_packets_a_step(rows), MAX_ROWS)
-        return type(self)(take(rows, kept), np.append(self.ended, np.full(len(long), slab.step))[kept])
+            return Flowing(rows, ended, weights), type(self).none()
+
+        flows, exported = take(rows, long), ended[long]
+        is_older = long >= len(rows) - len(self)
+        until = _counted_until(flows, exported, ~is_older, settings)
+        if unpack_details(flows).untimed.any():
+            # Their durations are guesses, so a sequel seldom begins where they ended.
+            for slab in slabs:
+                until[(slab.step < until) & overtaken_by(slab, flows, exported)] = slab.step
+        # After a reset of the clock, older flows may lie in the future.
+        until[is_older & (exported >= steps[0])] = steps[0]
+        weights[long] *= np.maximum(steps.searchsorted(until) - steps.searchsorted(exported), 0)
+        running = np.flatnonzero(until > steps[-1] + 1)
+        kept = running[largest(_packets_a_step(flows)[running], MAX_ROWS)]
+        counted = weights.nonzero()[0]
+        flowing = Flowing(take(rows, counted), ended[counted], weights[counted])
+        return flowing, type(self)(take(flows, kept), exported[kept])
+
+
+def _counted_until(flows: Rows, ended: Indices, is_new: Mask, settings: DetectorSettings) -> Indices:
+    """The step in which each flow counts no more: its time is up, or a new record is its sequel."""
+    lasted, identities = _lasted(flows), stream_keys(flows)
+    brisk = _packets_a_step(flows) >= _LEAST_PPS * settings.step
+    held = brisk & (lasted <= settings.steps_in(LONGEST_TIMEOUT_SECONDS) + 1)
+    until = ended + np.where(held, lasted, 1)
+    # A sequel begins in the step in which the record before it ended, or in the next.
+    began = (ended - lasted)[is_new]
+    sequels = combine(np.tile(identities[is_new], 2), np.append(began, began - 1).view(np.uint64))
+    order = sequels.argsort(kind="stable")
+    places, has_sequel = find(sequels[order], combine(identities, ended.view(np.uint64)))
+    sequel_ended = np.tile(ended[is_new], 2)[order[places[has_sequel]]]
+    until[has_sequel] = np.minimum(until[has_sequel], sequel_ended)
+    return until
 
 
 def _lasted(rows: Rows) -> Indices:
@@ -63,8 +94,3 @@ def _lasted(rows: Rows) -> Indices:
 
 def _packets_a_step(rows: Rows) -> Floats:
     return Amounts(counts(rows).T).packets
-
-
-def _identities(rows: Rows) -> Keys:
-    pairs = combine(address_keys(rows[:, SRC]), address_keys(rows[:, DST]))
-    return pairs ^ unpack_kinds(rows).view(np.uint64)

@@ -104,8 +104,12 @@ class Streams:
     @property
     def fresh(self) -> Mask:
         """Its record came in this step. The others are long flows that are taken to be still running."""
-        fresh: Mask = self.inflow.held[self.places] == 0
-        return fresh
+        return self.inflow.fresh[self.places]
+
+    @property
+    def age(self) -> Indices:
+        """The steps since its record came."""
+        return self.inflow.age[self.places]
 
     @property
     def one_connection(self) -> Mask:
@@ -168,5 +172,9 @@ class Streams:
         return group_totals(self.hosts, values)
 
     def count_sources(self) -> float:
-        """The distinct sources; an estimate where pairs were shed."""
-        return len(np.unique(self.source_keys)) * float(self.scale.mean()) if len(self) else 0.0
+        """The distinct sources in a step; an estimate where pairs were shed."""
+        if not len(self):
+            return 0.0
+        _, sources = np.unique(self.source_keys, return_inverse=True)
+        present = np.minimum(np.bincount(sources, self.inflow.weight[self.places]), 1)
+        return float(present.sum() * self.scale.mean())

@@ -19,6 +19,8 @@ from ctd_worker.steps.keys import Indices
 MOST_RISES = 1024
 """By rate, and as many by sources. Smaller ones are not judged."""
 
+SESSION_FLOORS = 5.0
+"""Sessions count only by their packets, and this many floors count as one: downloads are that fast."""
 BURST_SWING = 0.5
 """The share by which sources may exceed a past burst without counting: bursts recur at about one height."""
 LEAST_MORE_SOURCES = 0.2
