@@ -110,7 +110,16 @@ class PaperDetector:
     def _report(self, inflow: Inflow, host: int) -> list[Event]:
         victim = Network.host(inflow.host_addresses[host])
         streams = Streams(inflow, inflow.places_of(np.array([host])))
-        sighting = Sighting(streams, streams, np.zeros(len(streams), bool), self._unexplained, None)
+        sighting = Sighting(
+            received=streams,
+            attackers=streams,
+            regular=np.zeros(len(streams), bool),
+            unwatched=Streams(inflow, inflow.unwatched_places_of(np.array([host]))),
+            victim=victim,
+            known_mix=False,
+            unexplained=self._unexplained,
+            excess=None,
+        )
         onset = Onset(
             incident_id(str(victim), inflow.step), str(victim), "paper", inflow.step, 0, NO_TRAFFIC, None
         )

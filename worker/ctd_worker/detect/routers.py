@@ -7,7 +7,16 @@ from msgspec.structs import replace
 
 from ctd_worker.detect.events import Filter, Span
 
-KEYS = ("source", "protocol", "source-port", "destination-port", "packet-length", "tcp-flags", "fragment")
+_FIELDS = {
+    "source": ("sources",),
+    "protocol": ("protocol",),
+    "source-port": ("source_ports",),
+    "destination-port": ("destination_ports",),
+    "packet-length": ("packet_bytes",),
+    "tcp-flags": ("tcp_flags_set", "tcp_flags_clear"),
+    "fragment": ("fragment",),
+}
+KEYS = tuple(_FIELDS)
 """What a flowspec rule may match besides its destination."""
 IPV6_FRAGMENT_HEADER = 44
 
@@ -46,6 +55,15 @@ def keys_of(packets: Filter, is_ipv6: bool) -> frozenset[str]:
         "fragment": rule.fragment is not None,
     }
     return frozenset(key for key in KEYS if used[key])
+
+
+def without_keys(packets: Filter, keys: frozenset[str], is_ipv6: bool) -> Filter:
+    """The wider filter that is left when these keys are taken out. It must be rated again."""
+    if not keys & keys_of(packets, is_ipv6):
+        return packets
+    return replace(
+        as_routers_see(packets, is_ipv6), **{field: None for key in keys for field in _FIELDS[key]}
+    )
 
 
 def as_routers_see(packets: Filter, is_ipv6: bool) -> Filter:

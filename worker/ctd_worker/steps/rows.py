@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from ctd_worker.flows.records import FRAME_BYTES, Flows, mean_sizes
 from ctd_worker.steps.keys import Indices, Keys, address_keys, combine
-from ctd_worker.steps.kinds import KIND_BITS, SYN, TCP, Kinds, classify
+from ctd_worker.steps.kinds import KIND_BITS, SYN, TCP, Kinds, classify, ports_or_protocols
 
 Rows = NDArray[np.uint64]
 
@@ -82,7 +82,7 @@ def pack(flows: Flows, steps: NDArray[np.float64], step_seconds: float) -> Rows:
     kinds = classify(
         flows.proto, flows.sport, flows.dport, flows.tcp_flags, flows.size, flows.has_flags, flows.has_ports
     )
-    _set_extremes(rows, kinds, flows.sport, flows.dport, flows.size)
+    _set_extremes(rows, kinds, flows.sport, ports_or_protocols(kinds, flows.dport, flows.proto), flows.size)
     marks = flows.averaged * np.uint8(_AVERAGED) | flows.untimed * np.uint8(_UNTIMED)
     marks |= ~flows.has_flags * np.uint8(_LACKS_FLAGS)
     details = flows.framing.astype(np.uint64) << _FRAMING_SHIFT - _MARKS_SHIFT | marks
@@ -97,7 +97,8 @@ def from_version_1(old: Rows) -> Rows:
     protocol, sport, dport, flags = unpack_service(rows)
     packets, octets = counts(rows).T[:2]
     size, unknown = mean_sizes(octets, packets), np.zeros(len(rows), bool)
-    _set_extremes(rows, classify(protocol, sport, dport, flags, size, unknown, unknown), sport, dport, size)
+    kinds = classify(protocol, sport, dport, flags, size, unknown, unknown)
+    _set_extremes(rows, kinds, sport, ports_or_protocols(kinds, dport, protocol), size)
     return from_version_2(rows)
 
 

@@ -51,7 +51,7 @@ def _follow(evidence: Evidence, attack: Attack, tracker: Tracker, lesson: Lesson
         events += tracker.end(victim, sighting.step, "growth")
         lesson.accepted[sighting.received.places] = True
     elif tracker.open[victim].announced:
-        lesson.announced[sighting.attackers.places] = True
+        lesson.announced[sighting.attackers.places] = ~sighting.known_peers
     return events
 
 
@@ -67,6 +67,9 @@ def _sight(evidence: Evidence, attack: Attack, regular_before: int) -> Sighting:
         received=evidence.streams_to(hosts),
         attackers=streams.where(named),
         regular=regular[named],
+        unwatched=evidence.streams(evidence.inflow.unwatched_places_of(hosts)),
+        victim=attack.victim,
+        known_mix=attack.alarm.may_be_clients,
         unexplained=evidence.who.unexplained_share(hosts),
         excess=attack.alarm.excess,
     )

@@ -9,31 +9,18 @@ from functools import cached_property
 from typing import NamedTuple
 
 from ctd_worker.detect.arrays import Floats, Mask, share_of
-from ctd_worker.detect.baselines.usual_rates import UsualMix
 from ctd_worker.detect.events import Filter
-from ctd_worker.detect.incidents.packets import ANY, PacketGroups
+from ctd_worker.detect.incidents.collateral import Collateral
+from ctd_worker.detect.incidents.newcomers import may_be_new_clients
+from ctd_worker.detect.incidents.packets import are_later_fragments
 from ctd_worker.detect.incidents.sighting import Sighting
-from ctd_worker.detect.measure.traits import PORTS_UNKNOWN, KindColumns
+from ctd_worker.detect.measure.traits import KindColumns
 from ctd_worker.steps import kinds as k
 
 MOST_COLLATERAL = 0.02
 """The share of the victim's normal packets that a safe filter may take."""
 LEAST_SERVICE_PPS = 1 / 16
 """A port that usually receives this many requests a second is one of the victim's services."""
-
-_VITAL = PacketGroups.of_kinds(
-    {
-        k.make_kinds(k.TCP, k.NO_SERVICE, PORTS_UNKNOWN, k.SYN_ONLY): ANY,
-        k.make_kinds(k.TCP, k.NO_SERVICE, PORTS_UNKNOWN, k.SYN_ACK): ANY,
-        k.make_kinds(k.TCP, k.FROM_SERVICE, k.OTHER_LOW_PORT, k.BARE): ANY,
-        k.make_kinds(k.TCP, k.TO_SERVICE, k.OTHER_LOW_PORT, k.BARE): ANY,
-        k.make_kinds(k.UDP, k.FROM_SERVICE, k.SERVICES.index(443), k.BARE): ANY,
-        k.make_kinds(k.ICMPV6, k.NO_SERVICE, PORTS_UNKNOWN, k.BARE): ANY,
-        k.make_kinds(k.UDP, k.FROM_SERVICE, k.SERVICES.index(53), k.BARE): (0, k.SIZE_LIMITS[k.MEDIUM]),
-        k.make_kinds(k.UDP, k.FROM_SERVICE, k.SERVICES.index(123), k.BARE): (0, k.SIZE_LIMITS[k.BARE]),
-    }
-)
-"""What any host may depend on, though samples seldom show it: handshakes, sessions, DNS and time."""
 
 
 @dataclass(frozen=True)
@@ -44,10 +31,8 @@ class Proposal:
     sighting: Sighting
     hits: Mask
     """Which of the attackers' streams it matches."""
-    usual: UsualMix | None
-    """None if the victim has no known past."""
-    needs: UsualMix
-    """What else it is known to receive, such as at other times of the week."""
+    collateral: Collateral
+    forged: bool
 
     @property
     def only_strangers(self) -> bool:
@@ -57,34 +42,31 @@ class Proposal:
     @cached_property
     def usual_taken(self) -> Floats:
         """The packets a second that it takes of each usual kind. A kind that it touches counts whole."""
-        usual = self.usual or UsualMix.none()
-        touched = PacketGroups.of_usual(usual).matched(self.rule) > 0
-        return usual.by_kind.packets * (touched & (not self.only_strangers))
+        touched = self.collateral.usual_touched(self.rule)
+        return self.collateral.usual.by_kind.packets * (touched & (not self.only_strangers))
 
     @property
     def usual_share(self) -> float:
-        return share_of(self.usual_taken.sum(), self.usual.by_kind.packets.sum()) if self.usual else 0.0
-
-    @cached_property
-    def touches_needs(self) -> bool:
-        return not self.only_strangers and bool(PacketGroups.of_usual(self.needs).matched(self.rule).any())
+        return share_of(self.usual_taken.sum(), self.collateral.usual.by_kind.packets.sum())
 
 
 def rests_on_evidence(proposal: Proposal) -> bool:
-    """The victim's past is known, or the filter matches only what nobody asks for."""
-    if proposal.usual is not None:
+    """The victim's past is known, or the filter matches only what nobody asks for.
+
+    Fragments may be a tunnel's, unless they come with a reflection. Some host of a prefix needs its ICMP.
+    """
+    if proposal.collateral.has_past:
         return True
-    return not proposal.rule.sources and bool(
-        proposal.sighting.attackers.kind.unsolicited[proposal.hits].all()
+    kind = proposal.sighting.attackers.kind
+    reflected, later = kind.unsolicited & kind.is_reply & (kind.protocol == k.UDP), are_later_fragments(kind)
+    plain = (
+        reflected | (later & reflected.any()) | (kind.unsolicited & ~later & proposal.sighting.victim.is_host)
     )
+    return not proposal.rule.sources and bool(plain[proposal.hits].all())
 
 
 def lists_no_regular_client(proposal: Proposal) -> bool:
     return not proposal.rule.sources or proposal.only_strangers
-
-
-def spares_what_any_host_needs(proposal: Proposal) -> bool:
-    return proposal.only_strangers or not _VITAL.matched(proposal.rule).any()
 
 
 def takes_little_normal_traffic(proposal: Proposal) -> bool:
@@ -92,12 +74,29 @@ def takes_little_normal_traffic(proposal: Proposal) -> bool:
 
 
 def spares_the_victims_services(proposal: Proposal) -> bool:
-    requests = KindColumns((proposal.usual or UsualMix.none()).kinds).is_request
+    requests = KindColumns(proposal.collateral.usual.kinds).is_request
     return not (proposal.usual_taken[requests] >= LEAST_SERVICE_PPS).any()
 
 
+def spares_what_is_trusted_or_ignored(proposal: Proposal) -> bool:
+    return not proposal.collateral.touches_unwatched(proposal.rule)
+
+
 def spares_what_the_victim_needs_at_times(proposal: Proposal) -> bool:
-    return not proposal.touches_needs
+    return proposal.only_strangers or not proposal.collateral.touches_needs(proposal.rule)
+
+
+def spares_what_any_host_needs(proposal: Proposal) -> bool:
+    return proposal.only_strangers or not proposal.collateral.touches_vital(proposal.rule)
+
+
+def spares_known_peers(proposal: Proposal) -> bool:
+    return not (proposal.sighting.known_peers & proposal.hits).any()
+
+
+def spares_what_may_be_new_clients(proposal: Proposal) -> bool:
+    matched = proposal.sighting.attackers.where(proposal.hits)
+    return not may_be_new_clients(matched, known_mix=proposal.sighting.known_mix, forged=proposal.forged)
 
 
 CONDITIONS: dict[Callable[[Proposal], bool], str] = {
@@ -105,8 +104,11 @@ CONDITIONS: dict[Callable[[Proposal], bool], str] = {
     lists_no_regular_client: "Some of these sources are regular clients of the victim.",
     takes_little_normal_traffic: "It matches traffic that the victim normally receives.",
     spares_the_victims_services: "It matches requests to one of the victim's services.",
+    spares_what_is_trusted_or_ignored: "It matches traffic from a trusted source or to an ignored host.",
     spares_what_the_victim_needs_at_times: "It matches traffic that the victim receives at other times.",
     spares_what_any_host_needs: "It matches what any host needs, such as handshakes or DNS answers.",
+    spares_known_peers: "The traffic comes from a few peers that the victim already had.",
+    spares_what_may_be_new_clients: "The sources may be the clients of a service that is new to the victim.",
 }
 """Each with the `reason` of a filter that fails it. The first that fails is told."""
 
@@ -122,6 +124,6 @@ def judge(proposal: Proposal) -> Verdict:
             return Verdict(False, objection)
     if proposal.only_strangers:
         return Verdict(True, "It lists only sources that were no clients of the victim.")
-    if proposal.usual is None:
+    if not proposal.collateral.has_past:
         return Verdict(True, "It matches only traffic that no host asks for.")
     return Verdict(True, "It matches next to nothing that the victim is known to receive.")

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 from ctd_worker.detect.arrays import Mask
 from ctd_worker.detect.events import Excess, Traffic
+from ctd_worker.detect.measure.peers import from_few_peers
 from ctd_worker.detect.measure.streams import Streams
+from ctd_worker.detect.networks import Network
 
 NO_TRAFFIC = Traffic(0.0, 0.0, 0.0)
 
@@ -22,6 +24,11 @@ class Sighting:
     attackers: Streams
     regular: Mask
     """Which of the attackers' streams are from regular clients."""
+    unwatched: Streams
+    """What else goes to the victim: from trusted sources, and to ignored hosts. Their amounts are 0."""
+    victim: Network
+    known_mix: bool
+    """The alarm is for traffic such as normal hosts of this network receive from their clients."""
     unexplained: float
     excess: Excess | None
 
@@ -33,6 +40,13 @@ class Sighting:
     def seconds(self) -> float:
         """The length of the step."""
         return self.received.inflow.seconds
+
+    @property
+    def known_peers(self) -> Mask:
+        """The attackers' streams from regular clients, where a few of those send most of it."""
+        few = from_few_peers(self.attackers, self.regular)
+        packets = self.attackers.packets
+        return few & bool(packets[few].sum() > packets.sum() / 2)
 
     @property
     def traffic(self) -> Traffic:

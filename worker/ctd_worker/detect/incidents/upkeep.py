@@ -10,10 +10,13 @@ from ctd_worker.detect.incidents.filters import MOST_FILTERS, FilterMaker
 from ctd_worker.detect.incidents.packets import PacketGroups
 from ctd_worker.detect.incidents.sighting import Sighting
 from ctd_worker.detect.policy import DEFAULT_FLOOR
+from ctd_worker.detect.routers import keys_of, lacks
 from ctd_worker.detect.settings import DetectorSettings
 
 MOST_PASSING = 0.1
 """Filters are made anew for an update if they let more than this share of the attack pass."""
+WORTH_A_CHANGE = 0.2
+"""Filters that are not safe give way to new ones that can safely drop this share of the attack more."""
 ESCAPING_SHARE = 0.25
 """An update is due at once if this share of the attack passes the filters, or a default floor of packets."""
 ESCAPING_SAMPLES = 30.0
@@ -40,8 +43,12 @@ def renew_filters(
     forged: bool,
 ) -> list[tuple[Filter, int]]:
     """The `standing` filters rated anew, or new ones if they fall short. Each has its latest match's step."""
-    maker, current, paused = FilterMaker(sighting, usual, needs, forged=forged), [], []
+    is_ipv6 = not sighting.victim.is_ipv4
+    lacking = lacks(settings, is_ipv6)
+    maker, current, paused = FilterMaker(sighting, usual, needs, lacking, forged=forged), [], []
     for rule, matched_step in standing:
+        if keys_of(rule, is_ipv6) & lacking:
+            continue  # It was made before the setting changed.
         if (rated := maker.rate(rule)).attack_share:
             current.append(rated)
         elif sighting.step - matched_step < settings.steps_in(PAUSED_FILTER_SECONDS):
@@ -49,4 +56,7 @@ def renew_filters(
     falls_short = maker.passing(current).sum() > MOST_PASSING * sighting.attackers.packets.sum()
     if falls_short or escapes(sighting, [rule for rule, _ in standing]):
         current = maker.make()
+    elif not all(rule.safe for rule in current):
+        made = maker.make()
+        current = made if maker.safe_share(made) > maker.safe_share(current) + WORTH_A_CHANGE else current
     return [*((rule, sighting.step) for rule in current), *paused][:MOST_FILTERS]

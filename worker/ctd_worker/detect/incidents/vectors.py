@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from ctd_worker.detect.arrays import Floats, Mask, share_of
 from ctd_worker.detect.events import Vector, VectorKind
+from ctd_worker.detect.incidents.packets import protocols_of
 from ctd_worker.detect.measure.streams import Spans, Streams
 from ctd_worker.steps import kinds as k
 
@@ -36,13 +37,13 @@ def describe(attackers: Streams) -> Vector:
         shares[reflection] += shares.pop("fragments")
         packets, sizes = packets * ~sorted_streams["fragments"], sizes * ~sorted_streams["fragments"]
     main = max(shares, key=shares.__getitem__)
-    protocol = _dominant(attackers.kind.protocol, packets)
+    protocol = _the_dominant(protocols_of(attackers), packets)
     has_ports = protocol in (k.TCP, k.UDP)
     return Vector(
         kind=main if shares[main] >= NAMING_SHARE else "mixed",
         protocol=protocol,
-        source_port=_dominant_port(attackers.source_ports, packets) if has_ports else None,
-        destination_port=_dominant_port(attackers.destination_ports, packets) if has_ports else None,
+        source_port=_the_dominant(attackers.source_ports, packets) if has_ports else None,
+        destination_port=_the_dominant(attackers.destination_ports, packets) if has_ports else None,
         tcp_flags=_dominant(attackers.tcp_flags, packets) if protocol == k.TCP else None,
         packet_bytes=round(share_of(sizes.sum(), packets.sum())) or None,
     )
@@ -73,8 +74,8 @@ def _sort_by_vector(streams: Streams) -> dict[VectorKind, Mask]:
     return fitting
 
 
-def _dominant_port(ports: Spans, packets: Floats) -> int | None:
-    return _dominant(ports.least * (ports.least == ports.most), packets)
+def _the_dominant(spans: Spans, packets: Floats) -> int | None:
+    return _dominant(spans.least * (spans.least == spans.most), packets)
 
 
 def _dominant(values: NDArray[Any], packets: Floats) -> int | None:

@@ -115,6 +115,10 @@ class Inflow:
         places = spans(self.host_bounds[hosts], self.host_bounds[hosts + 1])
         return places[self.watched[places]]
 
+    def unwatched_places_of(self, hosts: Indices) -> Indices:
+        places = spans(self.host_bounds[hosts], self.host_bounds[hosts + 1])
+        return places[~self.watched[places]]
+
 
 def read_inflow(slabs: Sequence[Slab], flowing: Flowing, policy: Policy, seconds: float) -> Inflow:
     """`slabs` are merged, and only one by itself may have shed. `seconds` is the length of a step."""

@@ -19,11 +19,12 @@ PROTOCOL_NAMES = {
     47: "GRE",
     50: "ESP",
     k.ICMPV6: "ICMPv6",
+    k.OTHER_PROTOCOL: "uncommon protocols",
 }
 
 _SESSION, _MAYBE_SESSION, _UNSOLICITED, _REPLY, _REQUEST = 1, 2, 4, 8, 16
-_DNS, _HTTPS = 53, 443
-_STREAMING_PORTS = (_HTTPS, 1194, 3389, 3478, 4500, 27015)
+_DNS, _HTTP, _HTTPS = 53, 80, 443
+STREAMING_PORTS = (_HTTP, _HTTPS, 1194, 3389, 3478, 4500, 27015)
 """These can reflect, but their clients also receive real streams from them."""
 _SHAPE_NAMES = {k.SYN_ONLY: "SYN", k.SYN_ACK: "SYN-ACK", k.STRAY: "resets or odd flags"}
 
@@ -58,6 +59,8 @@ class TrafficKind:
         name = PROTOCOL_NAMES.get(self.protocol, f"protocol {self.protocol}")
         if self.end == k.FRAGMENT:
             name += " fragments"
+        elif self.service == k.PORT_ZERO:
+            name += " from port 0 to port 0"
         elif self.end != k.NO_SERVICE:
             port = "a low port" if self.service == k.OTHER_LOW_PORT else f"port {k.SERVICES[self.service]}"
             name += f" {'to' if self.end == k.TO_SERVICE else 'from'} {port}"
@@ -133,6 +136,8 @@ def port_span(service: int) -> tuple[int, int]:
         return 0, 0xFFFF
     if service == k.OTHER_LOW_PORT:
         return 1, k.FIRST_CLIENT_PORT - 1
+    if service >= len(k.SERVICES):
+        return 0, 0
     return (k.SERVICES[service],) * 2 if service else (k.FIRST_CLIENT_PORT, 0xFFFF)
 
 
@@ -153,9 +158,9 @@ def _work_out_traits(kinds: k.Kinds) -> NDArray[np.uint8]:
     reply, request = end == k.FROM_SERVICE, end == k.TO_SERVICE
     half_open = np.isin(shape, list(_SHAPE_NAMES))
     largest_ordinary_answer = np.where(port == _DNS, k.MEDIUM, k.BARE)
-    reflected = udp & reply & ~np.isin(port, _STREAMING_PORTS) & (shape > largest_ordinary_answer)
+    reflected = udp & reply & ~np.isin(port, STREAMING_PORTS) & (shape > largest_ordinary_answer)
     icmp_or_fragment = (end == k.FRAGMENT) | np.isin(protocol, (k.ICMP, k.ICMPV6, k.IPV6_FRAGMENT))
-    unsolicited = half_open | reflected | icmp_or_fragment
+    unsolicited = half_open | reflected | icmp_or_fragment | (service == k.PORT_ZERO)
     download = (udp & reply & (port == _HTTPS)) | ((service == PORTS_UNKNOWN) & (shape == k.FULL))
     maybe = ((shape == k.BARE_UNFLAGGED) | (udp & request & (port == _HTTPS))) & ~unsolicited
     session = (tcp | download) & ~maybe & ~unsolicited

@@ -1,12 +1,15 @@
 """A flood of packets that need no handshake: reflection, UDP, SYN, ICMP, GRE and the like."""
 
-from ctd_worker.detect.arrays import Mask
+import numpy as np
+
+from ctd_worker.detect.arrays import Mask, share_of
 from ctd_worker.detect.evidence import KnownStreams
+from ctd_worker.detect.measure.peers import from_few_peers
 from ctd_worker.detect.policy import TargetPolicy
 from ctd_worker.detect.rises.alarm import Alarm
 from ctd_worker.detect.rises.rise import Rise
 from ctd_worker.detect.rises.surplus import Surplus
-from ctd_worker.steps.kinds import FULL
+from ctd_worker.steps.kinds import FRAGMENT, FULL, IPV6_FRAGMENT, SERVICES, UDP
 
 KNOWN_MIX_FLOORS = 3.0
 """For more of something normal. Busy moments reach one or two floors."""
@@ -15,7 +18,11 @@ FLASH_CROWD_SHARE = 0.7
 TUNNEL_FLOORS = 5.0
 """For what may be a tunnel. Real ones are that fast."""
 TUNNEL_SHARE = 0.9
-"""The share of the gain, in bits, that one peer's flow must carry to be taken for a tunnel."""
+"""The share of the gain, in bits, that its peers must carry for it to be taken for a tunnel."""
+MOST_FRAGMENTS = 8.0
+"""Later fragments for each first one in a tunnel. A jumbo frame makes six."""
+
+_PORT_80 = SERVICES.index(80)
 
 
 def flood(rise: Rise, policy: TargetPolicy) -> Alarm | None:
@@ -31,7 +38,11 @@ def flood(rise: Rise, policy: TargetPolicy) -> Alarm | None:
 
 
 def _unwanted_without_handshake(streams: KnownStreams) -> Mask:
-    return streams.kind.needs_no_handshake & ~streams.wanted
+    kind = streams.kind
+    counted = kind.needs_no_handshake & ~streams.wanted
+    # Some servers send QUIC from port 80. Floods choose that port too, so only known servers are excused.
+    from_port_80 = (kind.protocol == UDP) & kind.is_reply & (kind.service == _PORT_80)
+    return counted & ~(from_port_80 & streams.regular) if from_port_80.any() else counted
 
 
 def _is_mostly_sessions(rise: Rise) -> bool:
@@ -40,20 +51,42 @@ def _is_mostly_sessions(rise: Rise) -> bool:
 
 
 def _may_be_a_tunnel(rise: Rise, surplus: Surplus) -> bool:
-    """The gain is one peer's flow of full packets. Seen in one direction, a VPN's download is just that."""
-    full = [each for each in rise.kinds if each.kind.shape == FULL and each.gained.bits]
-    if not full or not rise.target.is_host:
+    """The gain comes from a few known peers, or is one stranger's flow of full packets.
+
+    Seen in one direction, a VPN's download is just that. The fragments that these peers send are part of it.
+    """
+    if not rise.rate_rose or not rise.target.is_host:
         return False
     streams, kind = surplus.streams, surplus.streams.kind
-    flows = streams.where(
-        (kind.shape == FULL) & streams.one_connection & ~kind.unsolicited & ~kind.is_request
+    full = kind.shape == FULL
+    # Tunnels to a low port exist, but small requests to one are what a flood on its service is made of.
+    carrying = ~kind.unsolicited & (~kind.is_request | full)
+    if not carrying.any():
+        return False
+    known = from_few_peers(streams, carrying & streams.regular)
+    stranger = from_few_peers(streams, carrying & full & streams.one_connection & ~kind.is_request, most=1)
+    return any(
+        _share_of_gain(rise, surplus, _with_fragments(streams, flows)) > TUNNEL_SHARE
+        for flows in (known, stranger)
+        if flows.any()
     )
+
+
+def _with_fragments(streams: KnownStreams, flows: Mask) -> Mask:
+    later = (streams.kind.end == FRAGMENT) | (streams.kind.protocol == IPV6_FRAGMENT)
+    theirs = later & np.isin(streams.source_keys, streams.source_keys[flows])
+    return (
+        flows | theirs
+        if streams.packets[theirs].sum() <= MOST_FRAGMENTS * streams.packets[flows].sum()
+        else flows
+    )
+
+
+def _share_of_gain(rise: Rise, surplus: Surplus, flows: Mask) -> float:
+    bits, kinds = surplus.streams.rates.bits[flows], surplus.streams.kind.number[flows]
     gains = {
         each.kind.number: each.gained.bits * share
         for each, share in zip(rise.kinds, surplus.shares, strict=True)
     }
-    by_one_peer = max(
-        min(flows.rates.bits[flows.kind.number == each.kind.number].max(initial=0), gains[each.kind.number])
-        for each in full
-    )
-    return bool(by_one_peer > TUNNEL_SHARE * sum(gains.values()))
+    carried = sum(min(bits[kinds == kind].sum(), gain) for kind, gain in gains.items())
+    return share_of(carried, sum(gains.values()))
