@@ -70,6 +70,20 @@ def test_a_dry_run_plays_the_topic_back_and_a_restart_rebuilds_it(respond, kafka
     assert f"skipped offset 1 of {topic}[0]" in playback.log
 
 
+def test_a_restart_holds_no_rule_that_another_partition_has_found_harmful(respond, kafka):
+    topic, all_udp = create_topic(kafka, partitions=2), a_filter(protocol=17, safe=False)
+    # Whichever partition is read first, it has the harm to the other one's rule.
+    for partition, host in enumerate(("203.0.113.10", "203.0.113.130")):
+        produce(kafka, topic, [event("start", host), event("end", host)], partition=partition)
+    for partition, prefix in enumerate(("203.0.113.128/26", "203.0.113.0/26")):
+        produce(kafka, topic, [event("start", prefix, filters=[all_udp])], partition=partition)
+    produce(kafka, topic, [event("start", "203.0.113.200")])
+    process = respond(*DRY_BGP, "--output-topic", topic)
+    process.wait_for_log("responding to")
+    assert process.stop() == 0
+    assert [victim for verb, victim, _ in commands(process) if verb == "announce"] == ["203.0.113.200"]
+
+
 def test_hooks_keep_their_own_positions_through_a_failure_and_a_crash(
     respond, kafka, topic, receiver, tmp_path
 ):

@@ -97,6 +97,11 @@ def test_a_route_that_outlives_its_withdrawal_is_withdrawn_again(talk):
     assert again == ["withdraw flow route destination-ipv4 203.0.113.10/32 protocol =udp"]
 
 
+def test_an_audit_leaves_alone_the_routes_of_others(talk):
+    foreign = LISTED.replace("113.10", "113.99").replace(f"{MARK}{ROUTE.tag}", "64496:1:7")
+    assert talk.hears("done", LISTED, foreign, "done") == []
+
+
 def test_silence_is_noticed_and_an_answer_ends_it(talk):
     talk.neighbors = None
     talk.hears('{"type": "state"}', after=REPLY_TIMEOUT + 1)

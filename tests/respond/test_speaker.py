@@ -46,6 +46,14 @@ def test_nothing_is_announced_until_the_history_has_been_read(speaker, said):
     assert said() == ["withdraw"]
 
 
+def test_a_rate_limit_replaces_a_discard_that_is_no_longer_safe(capsys):
+    speaker = a_speaker(rate_limit="8Mbps")
+    read(speaker, [notice()], 0)
+    read(speaker, [notice("update", at=5, filters=[replace(NTP, safe=False)])], 5)
+    first, second = capsys.readouterr().out.splitlines()
+    assert second == first.replace("discard", "rate-limit 1000000") != first
+
+
 def test_rules_outlast_an_outage_until_max_age(speaker, said):
     speaker.take(notice(), 0)
     speaker.turn(0, caught_up=True)

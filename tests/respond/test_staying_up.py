@@ -106,3 +106,17 @@ def test_a_bug_is_reported_and_followed_by_another_try(monkeypatch):
     assert changes == [False, False]
     assert obstacles[1].startswith("a bug in ")
     assert obstacles[1].endswith("KeyError('unforeseen')")
+
+
+def test_the_rules_of_an_earlier_run_outlast_a_mistake_until_max_age():
+    world = SimpleNamespace(now=0, audits={})
+
+    def pass_time(_):
+        world.now += 1
+
+    stop = SimpleNamespace(is_set=lambda: world.now >= 20, wait=pass_time)
+    exabgp = SimpleNamespace(gone=False, turn=lambda wanted: world.audits.update({world.now: wanted}))
+    flags = {"exabgp": True, "hold": "soon", "max_age": "10s", "metrics_port": "0"}
+    with closing(Monitor()) as monitor:
+        Keeper(flags, {}, monitor, exabgp, stop, lambda: world.now).run()
+    assert [world.audits[now] for now in (1, 10, 12, 20)] == [None, None, (), ()]
