@@ -137,6 +137,7 @@ def test_the_flags_beside_goflows_offset_are_no_offset(word, port):
         ([*FRAGMENT, "GRE", "IPv4", "TCP"], 181, (47, 0)),
         (FRAGMENT, 181, (44, 0)),
         ([], 181, (44, 0)),
+        ([], 0, (6, 443)),
     ],
 )
 def test_an_ipv6_fragment_gets_the_protocol_that_its_layers_show(write, layers, offset, expected):

@@ -1,9 +1,11 @@
 """Constructed traffic as a router samples it, and what an event's filters do to it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ctd_worker.detect.networks import NetworkTable
-from ctd_worker.flows.records import Flows
+from ctd_worker.flows.records import FRAME_BYTES, Flows, mean_sizes
 from tests.support.traffic import SERVER, Traffic, block
 
 ACK, PUSH, SYN_FLAG = 0x10, 0x18, 0x02
@@ -38,6 +40,32 @@ class Sampled(Traffic):
             laps.append(self.add(times, sources, target, size=size, sampling_rate=self.rate, **lap))
         return Flows.concatenate(laps)
 
+    def read_from_headers(self, flows):
+        """The latest `flows` again, from an exporter whose ports and flags of 0 are real."""
+        known = np.ones(len(flows), bool)
+        self.parts[-1] = replace(flows, has_ports=known, has_flags=known & (flows.proto == 6))
+        return self.parts[-1]
+
+    def export_frames(self, overhead):
+        """Turn the packets so far into samples of Ethernet frames, which add `overhead` bytes and padding."""
+        flows = self.flows()
+        size = (np.maximum(flows.size, 46) + overhead).astype(np.uint16)
+        framing = np.full(len(flows), FRAME_BYTES, np.uint8)
+        self.parts = [replace(flows, size=size, bytes=flows.packets * size, framing=framing)]
+
+    def export_flows(self, timeout=10):
+        """Turn the packets so far into a flow cache's records, which give only totals."""
+        flows = self.flows()
+        lap = flows.ts // timeout
+        keys = np.column_stack(
+            [flows.src[:, 1], flows.dst[:, 1], flows.sport, flows.dport, lap.astype(np.uint64)]
+        )
+        _, first, record = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        packets, octets = (np.bincount(record.ravel(), each) for each in (flows.packets, flows.bytes))
+        totals = {"packets": packets, "bytes": octets, "size": mean_sizes(octets, packets)}
+        times = {"ts": (lap[first] + 1) * timeout + 1, "duration": np.full(len(first), float(timeout))}
+        self.parts = [replace(flows.take(first), averaged=packets > self.rate, **totals, **times)]
+
     def ports(self, count):
         return self.rng.integers(32768, 61000, count)
 
@@ -65,7 +93,9 @@ class Sampled(Traffic):
 
 
 def dropped(filters, flows):
-    """The share of the packets that the filters match, judged by each record's mean packet."""
+    """The share of the packets that a router would match. A record stands for packets of its mean size."""
+    ported = np.isin(flows.proto, (6, 17))
+    later = (ported & ~flows.has_ports) | (flows.proto == 44)
     matched = np.zeros(len(flows), bool)
     for rule in filters:
         match = (flows.proto == rule.protocol) | (rule.protocol is None)
@@ -74,9 +104,10 @@ def dropped(filters, flows):
             columns, (rule.source_ports, rule.destination_ports, rule.packet_bytes), strict=True
         ):
             match &= (span[0] <= values) & (values <= span[1]) if span else True
-        needed = rule.tcp_flags_set or 0
-        match &= flows.tcp_flags & (needed | (rule.tcp_flags_clear or 0)) == needed
-        match &= (flows.sport == 0) & (flows.dport == 0) if rule.fragment else True
+        match &= ported & ~later if rule.source_ports or rule.destination_ports else True
+        if asked := (rule.tcp_flags_set or 0) | (rule.tcp_flags_clear or 0):
+            match &= (flows.proto == 6) & ~later & (flows.tcp_flags & asked == (rule.tcp_flags_set or 0))
+        match &= later if rule.fragment else True
         match &= NetworkTable(rule.sources).match(flows.src) >= 0 if rule.sources else True
         matched |= match
     return flows.packets[matched].sum() / flows.packets.sum()

@@ -10,14 +10,13 @@ from ctd_worker.detect.incidents.collateral import LONGEST_HANDSHAKE
 from ctd_worker.detect.incidents.lengths import MTU, RecordedSizes
 from ctd_worker.detect.incidents.packets import (
     CLIENT_PORTS,
-    FLAG_SHAPES,
     NEARLY_ALL,
     PORT_ZERO,
     protocols_of,
     the_one,
 )
 from ctd_worker.detect.measure.streams import Spans, Streams
-from ctd_worker.detect.measure.traits import PORTS_UNKNOWN, TrafficKind, kind_of, port_span
+from ctd_worker.detect.measure.traits import FLAG_SHAPES, PORTS_UNKNOWN, TrafficKind, kind_of, port_span
 from ctd_worker.detect.networks import Network
 from ctd_worker.flows.records import MAX_SIZE
 from ctd_worker.steps import kinds as k

@@ -1,6 +1,6 @@
 """The traffic that a victim wants, and which of it a filter would touch. Every doubt counts as a touch."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,9 +9,16 @@ from ctd_worker.detect.arrays import Mask
 from ctd_worker.detect.baselines.usual_rates import UsualMix
 from ctd_worker.detect.events import Filter, Span
 from ctd_worker.detect.incidents.lengths import usual_lengths
-from ctd_worker.detect.incidents.packets import ANY, CLIENT_PORTS, PacketGroups, has_flags_of
+from ctd_worker.detect.incidents.packets import (
+    ANY,
+    CLIENT_PORTS,
+    PacketGroups,
+    are_later_fragments,
+    has_flags_of,
+)
 from ctd_worker.detect.incidents.sighting import Sighting
-from ctd_worker.detect.measure.traits import PORTS_UNKNOWN, STREAMING_PORTS, kind_of, port_span
+from ctd_worker.detect.measure.streams import Spans
+from ctd_worker.detect.measure.traits import NO_CLIENT_CHOOSES, PORTS_UNKNOWN, kind_of, port_span
 from ctd_worker.detect.routers import as_routers_see
 from ctd_worker.steps import kinds as k
 
@@ -20,13 +27,11 @@ LONGEST_HANDSHAKE = 100
 SPILL_MARGIN = 2.0
 """An ignored host's part of a carpet is at most this many times the largest part of any other host."""
 
-_LOW_PORTS = port_span(k.OTHER_LOW_PORT)
+_LOW_PORTS, _REAL_PORTS = port_span(k.OTHER_LOW_PORT), (1, 0xFFFF)
 _ECN = 0xC0
 _IN_SESSION = (k.ACK, k.ACK | k.PSH, k.ACK | k.FIN, k.ACK | k.FIN | k.PSH)
 _FLAGS_OF_SHAPE = {k.SYN_ONLY: (k.SYN,), k.SYN_ACK: (k.SYN | k.ACK,), k.STRAY: (k.RST, k.RST | k.ACK)}
 """What working TCP stacks send in each shape. Whatever else a kind holds is a scan or an attack."""
-_NO_CLIENT_CHOOSES = frozenset(k.HIGH_AMPLIFIER_PORTS) - frozenset(STREAMING_PORTS)
-"""A client draws one of these source ports for one request in tens of thousands, and then tries another."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,7 +63,7 @@ class Wanted:
         if kind.is_reply:
             return cls(kind.protocol, service, ANY if udp else CLIENT_PORTS, lengths, flags, never_from=named)
         if kind.is_request:
-            senders, rare = (CLIENT_PORTS, _NO_CLIENT_CHOOSES) if udp else (ANY, frozenset[int]())
+            senders, rare = (CLIENT_PORTS, NO_CLIENT_CHOOSES) if udp else (ANY, frozenset[int]())
             return cls(kind.protocol, senders, service, lengths, flags, never_from=rare, never_to=named)
         unknown = kind.service == PORTS_UNKNOWN
         amplifiers = frozenset(k.HIGH_AMPLIFIER_PORTS if udp and not unknown else ())
@@ -96,7 +101,7 @@ class Wanted:
 
 
 VITAL = (
-    Wanted(k.TCP, lengths=(0, LONGEST_HANDSHAKE), tcp_flags=(k.SYN, k.SYN | k.ACK)),
+    Wanted(k.TCP, _REAL_PORTS, _REAL_PORTS, (0, LONGEST_HANDSHAKE), tcp_flags=(k.SYN, k.SYN | k.ACK)),
     Wanted(k.TCP, source_ports=_LOW_PORTS),
     Wanted(k.TCP, CLIENT_PORTS, _LOW_PORTS),
     Wanted(k.UDP, (443, 443), CLIENT_PORTS),
@@ -162,7 +167,10 @@ class Collateral:
             & ~np.isin(streams.hosts, self._sighting.received.hosts)
             & (streams.host_totals(streams.samples * like_the_attack) <= SPILL_MARGIN * heaviest)
         )
-        return PacketGroups.of_streams(streams.where(~spill))
+        groups = PacketGroups.of_streams(streams.where(~spill))
+        # One step's samples do not show all the lengths of a tunnel or a session.
+        telling = (groups.kind.is_reply | groups.kind.unsolicited) & ~are_later_fragments(groups.kind)
+        return replace(groups, lengths=Spans(*np.where(telling, groups.lengths, np.array(ANY)[:, None])))
 
 
 def _meet(asked: Span | None, possible: Span, but: frozenset[int] = frozenset()) -> bool:

@@ -8,13 +8,13 @@ from ctd_worker.detect.baselines.usual_rates import UsualMix
 from ctd_worker.detect.events import Filter, Span
 from ctd_worker.detect.incidents.candidates import by_header, candidates_for
 from ctd_worker.detect.incidents.collateral import Collateral
-from ctd_worker.detect.incidents.packets import FLAG_SHAPES, PacketGroups, overlap
+from ctd_worker.detect.incidents.packets import NEARLY_ALL, PacketGroups, overlap
 from ctd_worker.detect.incidents.safety import Proposal, judge
 from ctd_worker.detect.incidents.sighting import Sighting
 from ctd_worker.detect.routers import keys_of, without_keys
 from ctd_worker.flows.records import MAX_SIZE
 from ctd_worker.steps.keys import Indices
-from ctd_worker.steps.kinds import KIND_BITS, make_kinds
+from ctd_worker.steps.kinds import KIND_BITS, OTHER_PROTOCOL
 
 MOST_FILTERS = 8
 
@@ -90,12 +90,11 @@ class FilterMaker:
         )
 
     def _sorts(self) -> Indices:
-        """Each stream's sort: its kind without the class of size, and its protocol if it has just one."""
+        """Each stream's sort: its kind without the class of size, and its protocol unless those are mixed."""
         kind, (least, most) = self._attack.kind, self._attack.protocols
-        kinds = make_kinds(
-            kind.protocol, kind.end, kind.service, kind.shape * np.isin(kind.shape, FLAG_SHAPES)
-        )
-        _, sorts = np.unique((least * (least == most)) << KIND_BITS | kinds, return_inverse=True)
+        uncommon = self._packets * (kind.protocol == OTHER_PROTOCOL)
+        one_each = uncommon[least == most].sum() >= NEARLY_ALL * uncommon.sum()
+        _, sorts = np.unique((least * one_each) << KIND_BITS | kind.sort, return_inverse=True)
         return sorts
 
     def _filters_for(self, chosen: Mask, room: int) -> list[Filter]:

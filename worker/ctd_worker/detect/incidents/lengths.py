@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from ctd_worker.detect.arrays import Floats, Mask, group_totals, ratio
 from ctd_worker.detect.baselines.usual_rates import UsualMix
 from ctd_worker.detect.measure.streams import Spans, Streams
-from ctd_worker.detect.quantities import Amounts
+from ctd_worker.detect.measure.traits import KindColumns
+from ctd_worker.detect.quantities import Amounts, Rates
 from ctd_worker.flows.records import MAX_SIZE
-from ctd_worker.steps import kinds as k
 from ctd_worker.steps import rows as layout
 
 MTU = 1500
@@ -74,10 +74,9 @@ class RecordedSizes:
         gives the spread of the sizes.
         """
         kind, (smallest, largest), mean, samples = self._kind, self._extremes, self._mean, self.samples
-        sorts = k.make_kinds(kind.protocol, kind.end, kind.service, 0)
 
         def total(values: NDArray[np.generic]) -> Floats:
-            return group_totals(sorts, values)
+            return group_totals(kind.sort, values)
 
         whole = (smallest == largest) & (np.abs(mean - np.rint(mean)) < _ROUNDING)
         means = samples * self.averaged
@@ -98,18 +97,24 @@ def usual_lengths(usual: UsualMix, received: Streams, others: Streams) -> Spans:
     The past does not say what its sizes meant, so the present must: all that the victim has `received` shows
     the framing, and the `others` that are no attack show how many packets a record of each kind averages.
     """
-    rates, now = usual.by_kind, RecordedSizes(others)
-    mean = ratio(rates.bits / 8, rates.packets)
-    deviation = np.sqrt(np.maximum(ratio(rates.squared_sizes, rates.packets) - mean**2, 0))
+    rates, now, sorts = usual.by_kind, RecordedSizes(others), KindColumns(usual.kinds).sort
+    mean, deviation = _mean_and_deviation(rates)
     reach = EVEN_REACH * deviation
-    for place, kind in enumerate(usual.kinds.tolist()):
-        own = others.kind.number == kind
-        if now.averaged[own].any():
-            in_a_record = np.average(now.samples[own], weights=now.samples[own])
-            reach[place] = HIDDEN_REACH * deviation[place] * math.sqrt(in_a_record)
+    for sort in np.unique(sorts).tolist():
+        samples = now.samples * (others.kind.sort == sort)
+        if samples @ now.averaged > samples.sum() / 2:
+            # The classes of size cut the means apart, so their scatter is taken over all classes.
+            own = sorts == sort
+            mean[own], scatter = _mean_and_deviation(rates[own].summed_by(np.zeros(own.sum(), np.intp), 1))
+            reach[own] = HIDDEN_REACH * scatter * math.sqrt(np.average(now.samples, weights=samples))
     framing = RecordedSizes(received).framing.max(initial=0)
     least = _least_length(np.floor(np.maximum(mean - reach, 0)).astype(np.int64), framing)
     return Spans(least, np.where(mean > 0, np.ceil(mean + reach), MAX_SIZE).astype(np.int64))
+
+
+def _mean_and_deviation(rates: Rates) -> tuple[Floats, Floats]:
+    mean = ratio(rates.bits / 8, rates.packets)
+    return mean, np.sqrt(np.maximum(ratio(rates.squared_sizes, rates.packets) - mean**2, 0))
 
 
 def _least_length(sizes: NDArray[np.int64], framing: NDArray[np.int64]) -> NDArray[np.int64]:

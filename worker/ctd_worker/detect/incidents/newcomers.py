@@ -2,10 +2,13 @@
 
 import numpy as np
 
-from ctd_worker.detect.arrays import share_of, sum_by
+from ctd_worker.detect.arrays import Mask, share_of, sum_by
+from ctd_worker.detect.baselines.usual_rates import UsualMix
 from ctd_worker.detect.incidents.lengths import RecordedSizes
 from ctd_worker.detect.incidents.packets import the_one
+from ctd_worker.detect.incidents.sighting import Sighting
 from ctd_worker.detect.measure.streams import Streams
+from ctd_worker.detect.measure.traits import NO_CLIENT_CHOOSES, KindColumns
 from ctd_worker.detect.quantities import STANDARD_ERRORS
 from ctd_worker.steps import kinds as k
 
@@ -15,17 +18,23 @@ FASTEST_CLIENT_PPS = 5000.0
 """Clients of any service seldom average more. Of full packets, it is 60 Mbit/s from each."""
 
 
-def may_be_new_clients(streams: Streams, *, known_mix: bool, forged: bool) -> bool:
-    """With `known_mix`, other hosts of the network receive such traffic from their clients."""
+def may_be_new_clients(sighting: Sighting, hits: Mask, usual: UsualMix, *, forged: bool) -> bool:
+    """`hits` marks the attackers' streams in question."""
+    attackers = sighting.attackers
+    streams = attackers.where(hits)
     packets, kind = streams.packets, streams.kind
-    if packets[kind.unsolicited].sum() >= packets.sum() / 2:
+    served = np.isin(kind.without_shape, KindColumns(usual.kinds).without_shape)
+    known_port = served & kind.is_request & (kind.service != k.OTHER_LOW_PORT)
+    if packets[kind.unsolicited | known_port].sum() >= packets.sum() / 2:
+        return False
+    if the_one(streams.source_ports, packets) in NO_CLIENT_CHOOSES:
         return False
     size = the_one(RecordedSizes(streams).sizes(), packets)
-    # Queries, such as NTP's, have one size by nature. Larger packets of real clients vary.
-    if size is not None and size > k.SIZE_LIMITS[k.BARE]:
+    # Queries and calls have one size by nature. Larger packets of real clients vary.
+    if size is not None and size > k.SIZE_LIMITS[k.SMALL]:
         return False
-    likely, highest = _rate_of_a_source(streams)
-    if known_mix:
+    likely, highest = _rate_of_a_source(attackers.where(np.isin(attackers.source_keys, streams.source_keys)))
+    if sighting.known_mix:
         return likely <= FASTEST_CLIENT_PPS
     to_a_service = bool(the_one(streams.destination_ports, packets)) and size is None and not forged
     return to_a_service and likely <= FASTEST_PLAYER_PPS and highest >= SLOWEST_PLAYER_PPS

@@ -17,8 +17,6 @@ from ctd_worker.flows.records import Addresses
 from ctd_worker.steps import kinds as k
 
 ANY, CLIENT_PORTS, PORT_ZERO = (0, 0xFFFF), (k.FIRST_CLIENT_PORT, 0xFFFF), (0, 0)
-FLAG_SHAPES = (k.SYN_ONLY, k.SYN_ACK, k.STRAY)
-"""The shapes that tell TCP flags, and no size."""
 NEARLY_ALL = 0.9
 """A filter names a protocol, a port or a flag that this share of the packets has."""
 

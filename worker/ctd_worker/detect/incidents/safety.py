@@ -95,8 +95,8 @@ def spares_known_peers(proposal: Proposal) -> bool:
 
 
 def spares_what_may_be_new_clients(proposal: Proposal) -> bool:
-    matched = proposal.sighting.attackers.where(proposal.hits)
-    return not may_be_new_clients(matched, known_mix=proposal.sighting.known_mix, forged=proposal.forged)
+    usual = proposal.collateral.usual
+    return not may_be_new_clients(proposal.sighting, proposal.hits, usual, forged=proposal.forged)
 
 
 CONDITIONS: dict[Callable[[Proposal], bool], str] = {

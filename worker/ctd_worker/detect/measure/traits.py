@@ -24,9 +24,13 @@ PROTOCOL_NAMES = {
 
 _SESSION, _MAYBE_SESSION, _UNSOLICITED, _REPLY, _REQUEST = 1, 2, 4, 8, 16
 _DNS, _HTTP, _HTTPS = 53, 80, 443
-STREAMING_PORTS = (_HTTP, _HTTPS, 1194, 3389, 3478, 4500, 27015)
+_STREAMING_PORTS = (_HTTP, _HTTPS, 1194, 3389, 3478, 4500, 27015)
 """These can reflect, but their clients also receive real streams from them."""
+NO_CLIENT_CHOOSES = frozenset(k.HIGH_AMPLIFIER_PORTS) - frozenset(_STREAMING_PORTS)
+"""A client draws one of these source ports for one request in thousands, and then tries another."""
 _SHAPE_NAMES = {k.SYN_ONLY: "SYN", k.SYN_ACK: "SYN-ACK", k.STRAY: "resets or odd flags"}
+FLAG_SHAPES = tuple(_SHAPE_NAMES)
+"""The shapes that tell TCP flags, and no size."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -105,6 +109,15 @@ class KindColumns:
         return np.asarray(self._parts.shape)
 
     @property
+    def without_shape(self) -> k.Kinds:
+        return self.number - self.shape
+
+    @property
+    def sort(self) -> k.Kinds:
+        """The kind without its class of size."""
+        return np.where(np.isin(self.shape, FLAG_SHAPES), self.number, self.without_shape)
+
+    @property
     def in_session(self) -> Mask:
         return self._traits & _SESSION > 0
 
@@ -156,9 +169,9 @@ def _work_out_traits(kinds: k.Kinds) -> NDArray[np.uint8]:
     port = np.pad(k.SERVICES, (0, 64))[service]
     tcp, udp = protocol == k.TCP, protocol == k.UDP
     reply, request = end == k.FROM_SERVICE, end == k.TO_SERVICE
-    half_open = np.isin(shape, list(_SHAPE_NAMES))
+    half_open = np.isin(shape, FLAG_SHAPES)
     largest_ordinary_answer = np.where(port == _DNS, k.MEDIUM, k.BARE)
-    reflected = udp & reply & ~np.isin(port, STREAMING_PORTS) & (shape > largest_ordinary_answer)
+    reflected = udp & reply & ~np.isin(port, _STREAMING_PORTS) & (shape > largest_ordinary_answer)
     icmp_or_fragment = (end == k.FRAGMENT) | np.isin(protocol, (k.ICMP, k.ICMPV6, k.IPV6_FRAGMENT))
     unsolicited = half_open | reflected | icmp_or_fragment | (service == k.PORT_ZERO)
     download = (udp & reply & (port == _HTTPS)) | ((service == PORTS_UNKNOWN) & (shape == k.FULL))

@@ -54,6 +54,10 @@ def read_header(fields: Fields, layers_of: LayersOf) -> Header:
     flags = _flags(fields, "tcp_flags", proto)
     flags[later] = 0
     has_flags, has_ports = flags.astype(bool), (sport | dport).astype(bool)
+    if np.count_nonzero(first := (proto == IPV6_FRAGMENT) & has_ports):
+        # Only TCP and UDP have the ports of a first fragment. Without an offset they may be payload.
+        first &= _gave(fields, "fragment_offset")
+        proto[first] = np.where(has_flags[first], TCP, UDP)
     if fields.format.sampled_header or fields.format.zero_start_is_header:
         # A header that was cut short has neither ports nor flags, so in TCP each vouches for the other.
         tcp = proto == TCP
