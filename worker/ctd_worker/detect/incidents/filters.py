@@ -73,7 +73,7 @@ class FilterMaker:
         return filters
 
     def rate(self, rule: Filter) -> Filter:
-        """The filter with its shares, `safe` and `reason` filled in."""
+        """The filter with its shares, `safe` and `reason` filled in. One that matches nothing keeps its verdict."""
         matched = self._packets * self._attack.matched(rule)
         if not matched.any():
             return replace(rule, attack_share=0.0)
@@ -127,7 +127,7 @@ class FilterMaker:
                 continue
             if (rated := self.rate(rule)).safe:
                 return rated
-            unsafe.append(rated)
+            unsafe += [rated] if rated.attack_share else []
         return min(
             unsafe, key=lambda each: (each.usual_share, self._collateral.touches_needs(each)), default=None
         )
