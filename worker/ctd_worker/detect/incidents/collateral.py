@@ -35,7 +35,7 @@ _FLAGS_OF_SHAPE = {k.SYN_ONLY: (k.SYN,), k.SYN_ACK: (k.SYN | k.ACK,), k.STRAY: (
 
 
 @dataclass(frozen=True, slots=True)
-class Wanted:
+class WantedPackets:
     """Packets that a victim may want. They may have any values within these spans."""
 
     protocol: int
@@ -48,7 +48,7 @@ class Wanted:
     later_fragments: bool = False
 
     @classmethod
-    def of_kind(cls, number: int, lengths: Span) -> "Wanted":
+    def of_kind(cls, number: int, lengths: Span) -> "WantedPackets":
         kind = kind_of(number)
         if kind.end == k.FRAGMENT:
             # Most records do not tell a later fragment from a packet between the ports 0.
@@ -101,13 +101,13 @@ class Wanted:
 
 
 VITAL = (
-    Wanted(k.TCP, _REAL_PORTS, _REAL_PORTS, (0, LONGEST_HANDSHAKE), tcp_flags=(k.SYN, k.SYN | k.ACK)),
-    Wanted(k.TCP, source_ports=_LOW_PORTS),
-    Wanted(k.TCP, CLIENT_PORTS, _LOW_PORTS),
-    Wanted(k.UDP, (443, 443), CLIENT_PORTS),
-    Wanted(k.ICMPV6),
-    Wanted(k.UDP, (53, 53), lengths=(0, k.SIZE_LIMITS[k.MEDIUM])),
-    Wanted(k.UDP, (123, 123), lengths=(0, k.SIZE_LIMITS[k.BARE])),
+    WantedPackets(k.TCP, _REAL_PORTS, _REAL_PORTS, (0, LONGEST_HANDSHAKE), tcp_flags=(k.SYN, k.SYN | k.ACK)),
+    WantedPackets(k.TCP, source_ports=_LOW_PORTS),
+    WantedPackets(k.TCP, CLIENT_PORTS, _LOW_PORTS),
+    WantedPackets(k.UDP, (443, 443), CLIENT_PORTS),
+    WantedPackets(k.ICMPV6),
+    WantedPackets(k.UDP, (53, 53), lengths=(0, k.SIZE_LIMITS[k.MEDIUM])),
+    WantedPackets(k.UDP, (123, 123), lengths=(0, k.SIZE_LIMITS[k.BARE])),
 )
 """What any host may depend on, though samples seldom show it: handshakes, sessions, DNS and time."""
 
@@ -143,18 +143,18 @@ class Collateral:
         wanted = [*self._usual, *self._needs, *VITAL]
         return [each.lengths for each, hit in zip(wanted, self._touched(rule, wanted), strict=True) if hit]
 
-    def _touched(self, rule: Filter, wanted: list[Wanted]) -> Mask:
+    def _touched(self, rule: Filter, wanted: list[WantedPackets]) -> Mask:
         seen = as_routers_see(rule, not self._sighting.victim.is_ipv4)
         return np.array([each.is_touched_by(seen) for each in wanted], bool)
 
-    def _as_wanted(self, mix: UsualMix) -> list[Wanted]:
+    def _as_wanted(self, mix: UsualMix) -> list[WantedPackets]:
         if not len(mix.kinds):
             return []
         received, attackers = self._sighting.received, self._sighting.attackers
         others = received.where(~np.isin(received.places, attackers.places))
         least, most = usual_lengths(mix, received, others)
         lengths = zip(least.tolist(), most.tolist(), strict=True)
-        return list(map(Wanted.of_kind, mix.kinds.tolist(), lengths))
+        return list(map(WantedPackets.of_kind, mix.kinds.tolist(), lengths))
 
     @cached_property
     def _unwatched(self) -> PacketGroups:

@@ -73,7 +73,7 @@ class FilterMaker:
         return filters
 
     def rate(self, rule: Filter) -> Filter:
-        """The filter with its shares, `safe` and `reason` filled in. One that matches nothing keeps its verdict."""
+        """The filter with its shares and verdict filled in. One that matches nothing keeps its verdict."""
         matched = self._packets * self._attack.matched(rule)
         if not matched.any():
             return replace(rule, attack_share=0.0)

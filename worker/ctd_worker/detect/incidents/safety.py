@@ -113,17 +113,17 @@ CONDITIONS: dict[Callable[[Proposal], bool], str] = {
 """Each with the `reason` of a filter that fails it. The first that fails is told."""
 
 
-class Verdict(NamedTuple):
+class Safety(NamedTuple):
     safe: bool
     reason: str
 
 
-def judge(proposal: Proposal) -> Verdict:
+def judge(proposal: Proposal) -> Safety:
     for condition, objection in CONDITIONS.items():
         if not condition(proposal):
-            return Verdict(False, objection)
+            return Safety(False, objection)
     if proposal.only_strangers:
-        return Verdict(True, "It lists only sources that were no clients of the victim.")
+        return Safety(True, "It lists only sources that were no clients of the victim.")
     if not proposal.collateral.has_past:
-        return Verdict(True, "It matches only traffic that no host asks for.")
-    return Verdict(True, "It matches next to nothing that the victim is known to receive.")
+        return Safety(True, "It matches only traffic that no host asks for.")
+    return Safety(True, "It matches next to nothing that the victim is known to receive.")
