@@ -125,6 +125,14 @@ def test_a_known_peer_may_send_five_floors_and_is_not_dropped_above(traffic, tun
     assert not usable(events)
 
 
+def test_a_known_peers_fragments_may_be_exported_before_their_flow(traffic):
+    peer = traffic.pool(1)
+    vpn_that_fragments(traffic, peer, 0, 100)
+    traffic.cached(peer, SERVER, 200, 250, 18_000, 300, timeout=10, sport=0, dport=0)
+    traffic.cached(peer, SERVER, 205, 255, 18_000, 1500, timeout=10, sport=4500, dport=4500)
+    assert not traffic.events()
+
+
 def test_strangers_that_send_the_same_are_a_flood(traffic):
     overlay(traffic, traffic.pool(3), 200, 40_000)
     assert victims(traffic.events()) == [SERVER]

@@ -13,7 +13,6 @@ from ctd_worker.detect.incidents.packets import (
     ANY,
     CLIENT_PORTS,
     PacketGroups,
-    are_later_fragments,
     has_flags_of,
 )
 from ctd_worker.detect.incidents.sighting import Sighting
@@ -169,7 +168,7 @@ class Collateral:
         )
         groups = PacketGroups.of_streams(streams.where(~spill))
         # One step's samples do not show all the lengths of a tunnel or a session.
-        telling = (groups.kind.is_reply | groups.kind.unsolicited) & ~are_later_fragments(groups.kind)
+        telling = (groups.kind.is_reply | groups.kind.unsolicited) & ~groups.kind.is_later_fragment
         return replace(groups, lengths=Spans(*np.where(telling, groups.lengths, np.array(ANY)[:, None])))
 
 

@@ -40,7 +40,7 @@ class PacketGroups:
 
     def matched(self, rule: Filter) -> Floats:
         """The share of each group that the filter matches."""
-        matches, later = has_flags_of(rule, self.tcp_flags), are_later_fragments(self.kind)
+        matches, later = has_flags_of(rule, self.tcp_flags), self.kind.is_later_fragment
         if rule.fragment:
             matches &= later
         if rule.source_ports or rule.destination_ports:
@@ -68,11 +68,6 @@ def protocols_of(streams: Streams) -> Spans:
     """The least and the greatest protocol number in each stream."""
     protocol = streams.kind.protocol
     return Spans(*np.where(protocol == k.OTHER_PROTOCOL, streams.destination_ports, protocol))
-
-
-def are_later_fragments(kind: KindColumns) -> Mask:
-    later: Mask = (kind.end == k.FRAGMENT) | (kind.protocol == k.IPV6_FRAGMENT)
-    return later
 
 
 def has_flags_of(rule: Filter, flags: NDArray[np.uint8]) -> Mask:

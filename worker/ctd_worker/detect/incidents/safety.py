@@ -12,7 +12,6 @@ from ctd_worker.detect.arrays import Floats, Mask, share_of
 from ctd_worker.detect.events import Filter
 from ctd_worker.detect.incidents.collateral import Collateral
 from ctd_worker.detect.incidents.newcomers import may_be_new_clients
-from ctd_worker.detect.incidents.packets import are_later_fragments
 from ctd_worker.detect.incidents.sighting import Sighting
 from ctd_worker.detect.measure.traits import KindColumns
 from ctd_worker.steps import kinds as k
@@ -58,7 +57,7 @@ def rests_on_evidence(proposal: Proposal) -> bool:
     if proposal.collateral.has_past:
         return True
     kind = proposal.sighting.attackers.kind
-    reflected, later = kind.unsolicited & kind.is_reply & (kind.protocol == k.UDP), are_later_fragments(kind)
+    reflected, later = kind.unsolicited & kind.is_reply & (kind.protocol == k.UDP), kind.is_later_fragment
     plain = (
         reflected | (later & reflected.any()) | (kind.unsolicited & ~later & proposal.sighting.victim.is_host)
     )

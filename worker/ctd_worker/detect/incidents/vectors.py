@@ -58,7 +58,7 @@ def _sort_by_vector(streams: Streams) -> dict[VectorKind, Mask]:
     reflected_udp = udp & (kind.is_reply | np.isin(port, k.HIGH_AMPLIFIER_PORTS))
     fitting: dict[VectorKind, Mask] = {
         "icmp_flood": (kind.protocol == k.ICMP) | (kind.protocol == k.ICMPV6),
-        "fragments": (kind.protocol == k.IPV6_FRAGMENT) | (kind.end == k.FRAGMENT),
+        "fragments": kind.is_later_fragment,
         "dns_reflection": udp & (port == 53),
         "ntp_reflection": udp & (port == 123),
         "snmp_reflection": udp & (port == 161),

@@ -109,6 +109,11 @@ class KindColumns:
         return np.asarray(self._parts.shape)
 
     @property
+    def is_later_fragment(self) -> Mask:
+        later: Mask = (self.end == k.FRAGMENT) | (self.protocol == k.IPV6_FRAGMENT)
+        return later
+
+    @property
     def without_shape(self) -> k.Kinds:
         return self.number - self.shape
 

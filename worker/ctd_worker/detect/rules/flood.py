@@ -9,7 +9,7 @@ from ctd_worker.detect.policy import TargetPolicy
 from ctd_worker.detect.rises.alarm import Alarm
 from ctd_worker.detect.rises.rise import Rise
 from ctd_worker.detect.rises.surplus import Surplus
-from ctd_worker.steps.kinds import FRAGMENT, FULL, IPV6_FRAGMENT, SERVICES, UDP
+from ctd_worker.steps.kinds import FULL, SERVICES, UDP
 
 KNOWN_MIX_FLOORS = 3.0
 """For more of something normal. Busy moments reach one or two floors."""
@@ -61,25 +61,22 @@ def _may_be_a_tunnel(rise: Rise, surplus: Surplus) -> bool:
     full = kind.shape == FULL
     # Tunnels to a low port exist, but small requests to one are what a flood on its service is made of.
     carrying = ~kind.unsolicited & (~kind.is_request | full)
-    if not carrying.any():
+    if not (carrying | kind.is_later_fragment).any():
         return False
-    known = from_few_peers(streams, carrying & streams.regular)
+    # A flow cache exports the fragments by themselves, and may do so in another step than their flow.
+    known = from_few_peers(streams, (carrying | kind.is_later_fragment) & streams.regular)
     stranger = from_few_peers(streams, carrying & full & streams.one_connection & ~kind.is_request, most=1)
     return any(
-        _share_of_gain(rise, surplus, _with_fragments(streams, flows)) > TUNNEL_SHARE
-        for flows in (known, stranger)
+        _share_of_gain(rise, surplus, flows) > TUNNEL_SHARE
+        for flows in (known, _with_fragments(streams, stranger))
         if flows.any()
     )
 
 
 def _with_fragments(streams: KnownStreams, flows: Mask) -> Mask:
-    later = (streams.kind.end == FRAGMENT) | (streams.kind.protocol == IPV6_FRAGMENT)
-    theirs = later & np.isin(streams.source_keys, streams.source_keys[flows])
-    return (
-        flows | theirs
-        if streams.packets[theirs].sum() <= MOST_FRAGMENTS * streams.packets[flows].sum()
-        else flows
-    )
+    theirs = streams.kind.is_later_fragment & np.isin(streams.source_keys, streams.source_keys[flows])
+    too_many = streams.packets[theirs].sum() > MOST_FRAGMENTS * streams.packets[flows].sum()
+    return flows if too_many else flows | theirs
 
 
 def _share_of_gain(rise: Rise, surplus: Surplus, flows: Mask) -> float:
