@@ -33,7 +33,7 @@ def from_pmacct(second, client):
 def test_the_rehearsal_raises_the_alarm_that_is_shown(tmp_path, ctd_worker):
     script = STAND_INS + block("sh", "kcat -P")
     rehearsal = subprocess.run(["sh", "-c", script], capture_output=True, text=True, check=True).stdout
-    usual = [from_pmacct(second, client) for second in range(300) for client in range(1, 6)]
+    usual = [from_pmacct(second, client) for second in range(450) for client in range(1, 6)]
     (tmp_path / "flows.json").write_text("\n".join([*usual, rehearsal]))
     (tmp_path / "ctd.toml").write_text(block("toml", "protect"))
 

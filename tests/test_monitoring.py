@@ -60,6 +60,7 @@ def test_incident_series_are_bounded_and_removed_at_the_end():
             views={"who": SimpleNamespace(fibers=0, nonzeros=sizes, bytes=sizes)},
             unexplained=0,
             warmup_remaining=0,
+            days_learned=0,
             incidents=incidents,
         )
 

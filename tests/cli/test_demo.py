@@ -27,9 +27,12 @@ def test_it_finds_its_attacks_on_the_embedded_cluster_whatever_the_variables_nam
     assert not process.log
     lines = [" ".join(line.split()) for line in process.stdout.splitlines()]
     assert f"Decoy: flash crowd {SCENARIO.decoys[0].target} no alarm" in lines
-    few_servers = process.stdout.split(" START ")[1]
+    _, few_servers, _, carpet, _ = process.stdout.split(" START ")
     assert "5 attackers" in few_servers
-    assert ": safe to drop (100% of the attack, 0% of usual traffic)" in few_servers
+    assert (
+        "NOT safe to drop unless this is an attack (100% of the attack, 0% of usual traffic)" in few_servers
+    )
+    assert ": safe to drop (100% of the attack, 0% of usual traffic)" in carpet
 
 
 def test_it_runs_twice_on_the_same_named_topics(ctd_worker, kafka):

@@ -75,7 +75,7 @@ def test_the_flash_crowd_swells_to_many_times_the_usual_and_is_mostly_new(flows)
 def test_an_endless_scenario_repeats_its_attacks():
     scenario = Scenario(endless=True)
     flood = scenario.attacks[0]
-    flows = Flows.concatenate(list(islice(scenario.blocks(), 20)))
+    flows = Flows.concatenate(list(islice(scenario.blocks(), 24)))
     times = flows.ts[within(flows.src, flood.origin)] - flood.start
     assert set(times // CYCLE_SECONDS) == {0, 1}
     assert (times % CYCLE_SECONDS <= flood.seconds).all()

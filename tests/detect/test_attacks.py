@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from ctd_worker.detect.networks import Network
 from tests.support.traffic import (
     BARE,
     DNS,
@@ -25,7 +26,7 @@ from tests.support.traffic import (
 
 def test_spoofed_flood_on_the_port_that_clients_use():
     traffic = Traffic()
-    traffic.serve(400)
+    traffic.serve(550)
     flood = traffic.send(None, SERVER, 150, 200, 1500, **SYN)
     events = traffic.events()
     start, end = events[0], events[-1]
@@ -33,7 +34,7 @@ def test_spoofed_flood_on_the_port_that_clients_use():
     assert (seconds(start.time), start.rule, start.spoofed) == (155, "sources", True)
     assert len(start.attackers) == 1000
     assert_named(events, flood.src)
-    assert (end.event, seconds(end.time)) == ("end", 350)
+    assert (end.event, seconds(end.time)) == ("end", 500)
     assert end.attacker_count == pytest.approx(15_000, rel=0.04)
 
 
@@ -99,12 +100,12 @@ def test_slow_ramp(pool, seconds_to_peak):
 
 def test_pulses_are_one_incident():
     traffic = Traffic()
-    traffic.serve(700)
-    for start in range(100, 500, 100):
+    traffic.serve(1300)
+    for start in range(100, 1000, 280):
         traffic.send(None, SERVER, start, start + 10, 800, **SYN)
     events = traffic.events()
     assert victims(events) == [SERVER]
-    assert events[-1].summary.duration_seconds == 310
+    assert events[-1].summary.duration_seconds == 850
 
 
 @pytest.mark.parametrize("fields", [NTP, SYN, BARE], ids=["reflection", "syn", "no ports"])
@@ -190,12 +191,12 @@ def test_without_ports_newcomers_are_told_from_a_flood_by_their_packets():
 
 def test_returning_attackers_are_reported_again_and_recognised():
     traffic = Traffic()
-    traffic.serve(720)
+    traffic.serve(820)
     botnet = traffic.pool(3000)
     traffic.send(botnet, SERVER, 100, 150, 1000, **NTP)
     traffic.send(traffic.pool(3000), THIRD, 200, 220, 1000, **NTP)
-    traffic.send(botnet, SERVER, 400, 420, 1000, **NTP)
-    traffic.send(botnet, OTHER, 700, 720, 1000, **NTP)
+    traffic.send(botnet, SERVER, 500, 520, 1000, **NTP)
+    traffic.send(botnet, OTHER, 800, 820, 1000, **NTP)
     first, unrelated, second, moved = starts(traffic.events())
     assert [event.victim for event in (first, second, moved)] == [SERVER, SERVER, OTHER]
     assert first.resembles is unrelated.resembles is None
@@ -253,13 +254,24 @@ def test_an_attack_seen_through_an_active_timeout(synchronised, count, pps):
 )
 def test_carpet_bombing_is_reported_once_as_a_prefix(prefix, hosts, each_step):
     traffic = Traffic()
-    traffic.serve(300)
+    traffic.serve(450)
     flood = traffic.send(None, block(prefix, hosts), 100, 125, each_step, **NTP)
     events = traffic.events()
     assert victims(events) == [prefix]
     assert seconds(events[0].time) <= 110
     assert events[-1].event == "end"
     assert_named(events, flood.src)
+
+
+@pytest.mark.parametrize(
+    ("second", "incidents"), [("198.18.0.0/20", 1), ("198.18.0.0/21", 1), ("198.18.4.0/24", 2)]
+)
+def test_after_a_pause_only_a_like_carpet_is_the_same_incident(second, incidents):
+    traffic = Traffic()
+    traffic.serve(380)
+    traffic.send(None, block("198.18.0.0/20", 4096), 100, 120, 8000, **NTP | {"packets": 40})
+    traffic.send(None, block(second, Network.parse(second).size), 340, 360, 8000, **NTP | {"packets": 40})
+    assert victims(traffic.events()) == ["198.18.0.0/20", second][:incidents]
 
 
 def test_a_large_download_inside_a_bombed_prefix_is_no_second_incident():

@@ -20,11 +20,11 @@ FRAGMENTS = {"proto": 17, "sport": 0, "dport": 0, "size": 1400}
 @pytest.fixture(scope="module")
 def story():
     traffic = Traffic()
-    traffic.serve(600, newcomers=0)
+    traffic.serve(750, newcomers=0)
     traffic.send(block("100.64.0.0/24", 200), SERVER, 100, 400, **NTP)
     traffic.send(block("100.64.1.0/24", 100), SERVER, 100, 400, **(NTP | {"packets": 12}))
     traffic.send(block("100.64.1.0/24", 100), SERVER, 200, 205, **(NTP | {"packets": 50}))
-    traffic.send(block("100.64.0.0/23", 300), OTHER, 595, 600, **NTP)
+    traffic.send(block("100.64.0.0/23", 300), OTHER, 745, 750, **NTP)
     return traffic.events()
 
 

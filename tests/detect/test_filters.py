@@ -38,9 +38,9 @@ def test_small_answers_cannot_be_dropped_safely_though_no_lookup_was_sampled():
 
 def test_a_flood_on_a_games_port_is_told_from_its_players_by_length():
     traffic = Sampled()
-    players = traffic.players(OTHER, 0, 210)
-    flood = traffic.spray(None, OTHER, 200, 210, 100_000, (700, 1200), dport=30_000)
-    [rule] = the_start(traffic).filters
+    players = traffic.players(OTHER, 0, 220)
+    flood = traffic.spray(None, OTHER, 200, 220, 100_000, (700, 1200), dport=30_000)
+    [rule] = traffic.events()[-1].filters
     assert (rule.destination_ports, rule.safe) == ((30_000, 30_000), True)
     assert (dropped([rule], flood), dropped([rule], players)) == (1, 0)
 
@@ -52,7 +52,7 @@ def test_a_flood_just_like_the_players_is_safe_to_drop_only_by_its_sources(sende
     flood = traffic.spray(traffic.pool(senders), OTHER, 200, 230, 150_000, (60, 220), dport=30_000)
     [rule] = the_start(traffic).filters
     assert dropped([rule], flood) > 0.98
-    assert rule.safe == (senders == 4)
+    assert (rule.safe, rule.safe_if_attack) == (False, senders == 4)
     assert rule.usual_share == pytest.approx(dropped([rule], players), abs=0.05)
     assert set(rule.sources or ()) == {f"{name}/32" for name in names(flood.src) if senders == 4}
 
@@ -76,7 +76,7 @@ def test_the_mean_sizes_of_flow_records_give_no_narrow_range():
 
 def test_many_vectors_make_at_most_eight_filters_and_the_end_has_none():
     traffic = Sampled()
-    traffic.hoster(270)
+    traffic.hoster(420)
     ports = (17, 19, 53, 69, 111, 123, 137, 161, 389, 1900, 11211)
     floods = [traffic.spray(None, SERVER, 100, 110, 40_000, 1200, sport=port) for port in ports]
     events = traffic.events()
@@ -91,7 +91,16 @@ def test_steady_attacks_keep_their_filters_and_the_mix_shows_before_and_during()
     traffic.spray(None, SERVER, 200, 400, 100_000, (700, 1200))
     events = traffic.events()
     assert len(events) > 4
-    assert len({(rule.packet_bytes, rule.safe) for event in events for rule in event.filters}) == 1
+    assert (
+        len(
+            {
+                (rule.packet_bytes, rule.safe or rule.safe_if_attack)
+                for event in events
+                for rule in event.filters
+            }
+        )
+        == 1
+    )
     mix = {entry.traffic: entry for entry in events[0].mix}
     assert mix["UDP, 577 to 1024 bytes"].usual_packets_per_second == 0
     assert mix["TCP to port 443, up to 100 bytes"].usual_packets_per_second == pytest.approx(3000, rel=0.2)

@@ -62,6 +62,7 @@ def test_a_few_servers_behind_an_active_timeout_have_their_true_rate():
     servers = traffic.pool(6)
     for lag, server in enumerate(servers):
         traffic.cached(server[None], SERVER, 100 + 9 * lag, 310, 50_000, 1300)
+    traffic.visitors(SERVER, 500, 650, 4000)
     events = traffic.events()
     assert victims(events) == [SERVER]
     assert named(events) == names(servers)
@@ -118,12 +119,12 @@ def test_a_flood_under_way_at_the_start_is_not_learned(flood):
     count, pps, size, fields, _ = FLOODS[flood]
     fields = fields | {"dport": 9000} if flood == "small packets" else fields
     traffic = Sampled()
-    traffic.hoster(480)
+    traffic.hoster(630)
     traffic.spray(traffic.pool(count), SERVER, 0, 300, pps, size, **fields)
     events = traffic.events()
     assert victims(events) == [SERVER]
     assert seconds(events[0].time) <= 30
-    assert seconds(events[-1].time) == 450
+    assert seconds(events[-1].time) == 600
 
 
 def test_a_flood_from_the_start_that_is_first_exported_after_the_warm_up():

@@ -5,7 +5,7 @@ from tests.support.traffic import BARE, OTHER, SERVER, Traffic, names, seconds, 
 
 def background():
     traffic = Traffic()
-    traffic.send(traffic.pool(50), traffic.pool(200), 0, 400, 20, **BARE)
+    traffic.send(traffic.pool(50), traffic.pool(200), 0, 550, 20, **BARE)
     return traffic
 
 

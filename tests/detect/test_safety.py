@@ -1,12 +1,8 @@
 """A filter is safe only on evidence that the victim needs nothing that it matches."""
 
-import numpy as np
 import pytest
 
-from ctd_worker.detect.baselines.usual_rates import UsualMix
-from ctd_worker.detect.incidents import incident, upkeep
-from ctd_worker.detect.quantities import Rates
-from ctd_worker.steps.kinds import classify
+from tests.support.days import DAY, Days
 from tests.support.sampled import Sampled, dropped
 from tests.support.traffic import OTHER, SERVER, block, names, victims
 
@@ -24,18 +20,6 @@ def usable(events):
     return [rule for event in events for rule in event.filters if rule.safe or rule.safe_if_attack]
 
 
-def mix_of(flows):
-    header = (flows.proto, flows.sport, flows.dport, flows.tcp_flags)
-    kinds, places = np.unique(
-        classify(*header, flows.size, flows.has_flags, flows.has_ports), return_inverse=True
-    )
-    none, squares = np.zeros(len(flows)), flows.bytes * flows.size
-    rates = Rates.of(
-        packets=flows.packets, bits=8 * flows.bytes, squared_sizes=squares, connections=none, variance=none
-    )
-    return UsualMix(kinds, rates.summed_by(places, len(kinds)).lines)
-
-
 def reasons(events):
     return " ".join({rule.reason for event in events for rule in event.filters})
 
@@ -51,19 +35,13 @@ def test_a_trusted_partners_tunnel_is_collateral(traffic):
 
 
 @pytest.mark.parametrize(("sizes", "safe"), [((1000, 1400), False), ((100, 300), True)])
-def test_what_the_victim_needs_at_other_times_is_collateral(traffic, monkeypatch, sizes, safe):
-    other_day = Sampled(10)
-    other_day.spray(None, OTHER, 0, 5, 1000, sizes, **GRE)
-    needs = mix_of(other_day.flows())
-
-    def with_needs(standing, sighting, usual, _, *rest, **named):
-        return upkeep.renew_filters(standing, sighting, usual, needs, *rest, **named)
-
-    monkeypatch.setattr(incident, "renew_filters", with_needs)
-    traffic.spray(None, OTHER, 200, 260, 200_000, 1200, **GRE)
+def test_what_the_victim_needs_at_other_times_is_collateral(sizes, safe):
+    traffic = Days(2)
+    other_day = traffic.spray(traffic.pool(20), OTHER, 600, 1200, 3000, sizes, **GRE)
+    traffic.spray(None, OTHER, DAY + 2700, DAY + 2760, 200_000, 1200, **GRE)
     events = traffic.events()
-    assert {rule.safe for event in events for rule in event.filters} == {safe}
-    assert dropped(usable(events), other_day.flows()) == 0
+    assert {rule.safe for rule in events[-1].filters} == {safe}
+    assert dropped(usable(events), other_day) == 0
 
 
 @pytest.mark.parametrize(("own_pps", "safe"), [(0, True), (20_000, False)])

@@ -173,18 +173,14 @@ def test_one_step_of_moderate_excess_is_not_announced():
     assert not feed(detector, traffic.slabs()[21:])
 
 
-@pytest.mark.parametrize(
-    ("fields", "step", "hours"),
-    [({"sport": 5000, "dport": 4000, "packets": 10}, 300.0, 1), ({"dport": 4000}, 1200.0, 24)],
-    ids=["like clients", "doubtful"],
-)
-def test_lasting_growth_becomes_normal_and_an_attack_on_top_is_seen(fields, step, hours):
-    traffic = Traffic(step=step)
-    end = 3600 * hours + 45 * step
+def test_lasting_growth_becomes_normal_and_an_attack_on_top_is_seen():
+    traffic, step = Traffic(step=1200.0), 1200.0
+    end = 3600 * 24 + 45 * step
     traffic.serve(end)
-    traffic.send(traffic.pool(1000), SERVER, 15 * step, end, 600, **fields)
+    for size in (120, 160):
+        traffic.send(traffic.pool(500), SERVER, 15 * step, end, 300, dport=4000, size=size, packets=5)
     traffic.send(None, SERVER, end - step, end, 3000, **SYN)
     start, growth, attack = (event for event in traffic.events() if event.event != "update")
     assert growth.summary.reason == "growth"
-    assert seconds(growth.time) - seconds(start.time) == 3600 * hours
+    assert seconds(growth.time) - seconds(start.time) == 3600 * 24
     assert (attack.event, attack.vector.kind) == ("start", "syn_flood")

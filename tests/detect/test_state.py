@@ -116,7 +116,7 @@ def test_an_incident_that_runs_out_in_a_gap_ends_when_it_ran_out(under_attack):
     later = Traffic()
     later.add(10**9, later.pool(1), OTHER)
     [end] = feed(detector, later.slabs())
-    assert (end.id, end.event, seconds(end.time)) == (start.id, "end", 250)
+    assert (end.id, end.event, seconds(end.time)) == (start.id, "end", 400)
 
 
 @pytest.mark.parametrize("kind", ["residual", "paper"])
@@ -125,21 +125,21 @@ def test_empty_slabs_are_steps_like_any_other(under_attack, kind):
     settings = DetectorSettings(detector=kind, ceilings=(RateLimit(OTHER, pps=1),) * (kind != "paper"))
     detector, policy = make_detector(settings), Policy(settings)
     empty = [
-        replace(slabs[0], step=slabs[0].step + step, records=0, rows=slabs[0].rows[:0]) for step in range(60)
+        replace(slabs[0], step=slabs[0].step + step, records=0, rows=slabs[0].rows[:0]) for step in range(90)
     ]
     small = Traffic()
     small.add(0, small.pool(1), THIRD)
     assert not feed(detector, small.slabs() + empty[1:16], policy)
     assert detector.status().warmup_remaining == 0
     events = feed(detector, slabs[16:17] + empty[17:], policy)
-    assert [(event.event, seconds(event.time)) for event in events] == [("start", 85), ("end", 235)]
+    assert [(event.event, seconds(event.time)) for event in events] == [("start", 85), ("end", 385)]
 
 
 def test_end_incidents_acts_as_a_gap_would(under_attack):
     detector, _, start = under_attack
     assert [incident.victim for incident in detector.status().incidents] == [SERVER]
     [end] = detector.end_incidents()
-    assert (end.id, seconds(end.time), end.summary.reason) == (start.id, 250, "quiet")
+    assert (end.id, seconds(end.time), end.summary.reason) == (start.id, 400, "quiet")
     assert not detector.end_incidents()
     assert not detector.status().incidents
     resumed = Traffic()

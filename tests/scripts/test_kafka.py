@@ -70,4 +70,4 @@ def test_with_no_broker_to_be_had_tests_are_skipped_except_in_ci(spawn, tmp_path
     run = spawn(sys.executable, "-m", "pytest", "-p", "tests.conftest", "-ra", env=env, cwd=tmp_path)
     run.wait()
     assert outcome in run.stdout
-    assert "install Docker, or Java 17 and Maven" in run.stdout
+    assert "install Java 17 and Maven" in run.stdout

@@ -72,6 +72,10 @@ class Metrics:
         self.evictions = counter("ctd_factor_evictions", "Fibers evicted from R of `who`.")
         self.unexplained = gauge("ctd_unexplained_ratio", "Share of the last step that R left unexplained.")
         self.warmup = gauge("ctd_warmup_remaining_seconds", "Event time until the learned rules may fire.")
+        self.days_learned = gauge("ctd_learned_days", "Days of traffic in the week's memory, up to 8.")
+        self.week_evictions = counter(
+            "ctd_week_evictions", "Entries for which the week's memory had no room."
+        )
         self.shed_pairs = counter("ctd_shed_pairs", "Source-destination pairs shed past --max-pairs.")
         self.view_duration = Histogram(
             "ctd_view_update_duration_seconds",
@@ -142,6 +146,7 @@ class Metrics:
                 self.view_bytes.labels(view, factor).set(sum(size.bytes[factor] for size in sizes))
         self.unexplained.set(max((model.unexplained for model in models), default=0))
         self.warmup.set(max((model.warmup_remaining for model in models), default=0))
+        self.days_learned.set(min((model.days_learned for model in models), default=0))
         self._show_incidents([incident for model in models for incident in model.incidents])
 
     def _show_incidents(self, incidents: list[OpenIncident]) -> None:

@@ -59,8 +59,10 @@ class Pipeline:
         self._metrics = metrics
         self._on_step = on_step
         self._throttle = Throttle()
-        self._evictions = self._detector.status().evictions
+        self._status = self._detector.status()
         self._recent_steps: deque[int] = deque(maxlen=_BINS_TO_TELL + 1)
+        if state and settings.detector == "residual":
+            log.info("the stored model has learned %.1f of 8 days", self._status.days_learned)
 
     def accept(self, parcel: Parcel) -> list[Event]:
         events = self._detect(self._assembler.accept(parcel))
@@ -74,8 +76,8 @@ class Pipeline:
 
     def finish(self, *, for_ever: bool) -> list[Event]:
         """Close the last steps. Open incidents stay open: the input's end is not the attack's."""
-        events = self._detect(self._assembler.finish(for_ever=for_ever))
-        return events + self._detector.catch_up(self._policy) if for_ever else events
+        slabs = list(self._assembler.finish(for_ever=for_ever))
+        return self._detect(slabs, last=slabs[-1] if for_ever and slabs else None)
 
     def expect(self, partitions: Iterable[int]) -> None:
         """Make steps wait for these partitions too, until they deliver or go idle."""
@@ -105,12 +107,15 @@ class Pipeline:
     def to_state(self) -> StoredPipeline:
         return StoredPipeline(self._assembler.to_state(), self._detector.to_state())
 
-    def _detect(self, slabs: Iterable[Slab]) -> list[Event]:
+    def _detect(self, slabs: Iterable[Slab], last: Slab | None = None) -> list[Event]:
+        """No step is put off beyond the `last`."""
         events: list[Event] = []
         steps = 0
         for slab in slabs:
             began = time.perf_counter()
             found = self._detector.update(slab, self._policy)
+            if slab is last:
+                found += self._detector.catch_up(self._policy)
             self._metrics.update_duration.observe(time.perf_counter() - began)
             for view, seconds in self._detector.view_seconds.items():
                 self._metrics.view_duration.labels(view).observe(seconds)
@@ -126,12 +131,25 @@ class Pipeline:
         if steps:
             self.silenced = False
             self.steps_judged += steps
-            evictions = self._detector.status().evictions
-            self._metrics.evictions.inc(max(0, evictions - self._evictions))
-            self._evictions = evictions
+            self._account_for_model()
             self._check_bins()
         self._account()
         return events
+
+    def _account_for_model(self) -> None:
+        before, now = self._status, self._detector.status()
+        self._status = now
+        self._metrics.evictions.inc(max(0, now.evictions - before.evictions))
+        if forgotten := now.week_evictions - before.week_evictions:
+            self._metrics.week_evictions.inc(forgotten)
+            if self._throttle.allows("week"):
+                log.warning(
+                    "the week's memory is full, and forgot its %d slowest entries: set --protect so that it "
+                    "holds only your own hosts, or divide them among more detectors",
+                    forgotten,
+                )
+        if int(now.days_learned) > int(before.days_learned):
+            log.info("the model has learned %d of 8 days", now.days_learned)
 
     def _check_bins(self) -> None:
         """Records in every nth step alone come from a collector that stamps a whole interval alike."""

@@ -92,8 +92,8 @@ BACKGROUND = (
     Stream(Hosts("100.88.0.0/14", 40), _OFFICES, 20, UDP, (76, 76), sport=123),
 )
 
-CYCLE_SECONDS = 300.0
-"""The episodes below are dated from the beginning of a cycle, and end within it."""
+CYCLE_SECONDS = 420.0
+"""The episodes below are dated from the beginning of a cycle. It is long enough for each incident to end."""
 
 # An answer of some 3,500 bytes arrives in three fragments, of which only the first has ports.
 _FIRST_FRAGMENTS = Stream(Hosts("3fff::/20", 1900, skew=1.5), _SHOP_V6, 65_000, UDP, (1280, 1280), sport=53)

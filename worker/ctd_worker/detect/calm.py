@@ -4,22 +4,21 @@ A small step costs nearly as much as a large one. Nothing is left out: the steps
 measured, judged and learned as one stretch, before any step that cannot wait.
 """
 
-import math
-
 import numpy as np
 
-from ctd_worker.detect.arrays import ratio
+from ctd_worker.detect.arrays import Floats, ratio
 from ctd_worker.detect.measure.cells import cell_keys
 from ctd_worker.detect.measure.traits import KindColumns
 from ctd_worker.detect.model import TrafficModel
-from ctd_worker.detect.policy import Policy
+from ctd_worker.detect.policy import FLOORS_FOR_EACH_WIDENING, Policy
 from ctd_worker.detect.quantities import Amounts
 from ctd_worker.detect.rises.alarm import KEEPS_OPEN
-from ctd_worker.detect.rises.screening import SESSION_FLOORS
+from ctd_worker.detect.rises.screening import SESSION_FLOORS, TRANSFER_FLOORS
+from ctd_worker.detect.rises.selections import SAMPLES_FOR_EACH_STRANGER
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.detect.state import StoredCalm
 from ctd_worker.steps import rows as layout
-from ctd_worker.steps.keys import address_keys, distinct
+from ctd_worker.steps.keys import Indices, address_keys, distinct, prefixes, run_starts
 from ctd_worker.steps.slab import Slab
 
 LONGEST_STRETCH_SECONDS = 60.0
@@ -29,6 +28,8 @@ MOST_ROWS = 500
 """A larger step costs more by its rows than by being a step, and gains little by waiting."""
 ROWS_SWING = 1.5
 """The factor by which the rows of a step may exceed those of the latest steps without counting."""
+FEWEST_OF_A_CROWD = 10.0
+"""A floor of session packets from fewer sources than this is taken for transfers, which can wait."""
 STANDARD_ERRORS = 2.0
 """So many are taken off a step's gain. The rules take off more, so what they would find does not wait."""
 
@@ -54,7 +55,7 @@ class CalmSteps:
             return False
         if policy.has_ceilings and self._may_break_a_ceiling(slab, model, policy):
             return False
-        return _gain_in_floors(slab, model, policy, self._settings.step) < KEEPS_OPEN
+        return not _may_bring_a_rise(slab, model, policy, self._settings.step)
 
     def put_off(self, slab: Slab) -> None:
         self._waiting.append(slab)
@@ -87,18 +88,38 @@ class CalmSteps:
         return bool(amounts.packets.sum() > most.packets or 8 * amounts.bytes.sum() > most.bits)
 
 
-def _gain_in_floors(slab: Slab, model: TrafficModel, policy: Policy, seconds: float) -> float:
-    """What all hosts together receive beyond what was expected of them, in the lowest floor that is set."""
+def _may_bring_a_rise(slab: Slab, model: TrafficModel, policy: Policy, seconds: float) -> bool:
+    """Whether a host or a prefix may exceed what was expected of it by half of its floor."""
     rows, floor = slab.rows, policy.lowest_floor
     amounts, kinds = Amounts(layout.counts(rows).T), layout.unpack_kinds(rows)
     packets, (lasted, sampling) = amounts.packets / seconds, layout.unpack_timing(rows)
+    # One source counts for no more of a session flood than one of a crowd could.
+    of_a_crowd = np.maximum(SAMPLES_FOR_EACH_STRANGER * sampling / seconds, floor.packets / FEWEST_OF_A_CROWD)
     floors = np.where(
         KindColumns(kinds).in_session,
-        packets / (SESSION_FLOORS * floor.packets),
+        (np.minimum(packets, of_a_crowd) / SESSION_FLOORS + packets / TRANSFER_FLOORS) / floor.packets,
         np.maximum(packets / floor.packets, amounts.bytes * (8 / seconds / floor.bits)),
     )
-    variances = floors * floors * ratio(sampling - 1, amounts.packets * np.maximum(lasted, 1))
-    keys, cells = distinct(cell_keys(address_keys(rows[:, layout.DST]), kinds))
+    if floors.sum() < KEEPS_OPEN:
+        return False
+    hosts = address_keys(rows[:, layout.DST])
+    keys, cells = distinct(cell_keys(hosts, kinds))
     expected = model.what.expected_packets(keys, policy)
     gained = np.maximum(1 - ratio(expected, np.bincount(cells, packets)), 0)[cells]
-    return float(floors @ gained - STANDARD_ERRORS * math.sqrt(variances @ (gained > 0)))
+    variances = floors * floors * ratio(sampling - 1, amounts.packets * np.maximum(lasted, 1)) * (gained > 0)
+    gains = floors * gained
+    on_all = float(gains.sum() - STANDARD_ERRORS * np.sqrt(variances.sum()))
+    if on_all >= KEEPS_OPEN * FLOORS_FOR_EACH_WIDENING**2:
+        return True
+    if on_all >= KEEPS_OPEN * FLOORS_FOR_EACH_WIDENING:
+        _, networks = distinct(address_keys(prefixes(rows[:, layout.DST])))
+        if _greatest(gains, variances, networks) >= KEEPS_OPEN * FLOORS_FOR_EACH_WIDENING:
+            return True
+    return _greatest(gains, variances, run_starts(hosts).cumsum()) >= KEEPS_OPEN
+
+
+def _greatest(gains: Floats, variances: Floats, groups: Indices) -> float:
+    """The greatest gain of any group of rows, less what luck in sampling could explain."""
+    return float(
+        (np.bincount(groups, gains) - STANDARD_ERRORS * np.sqrt(np.bincount(groups, variances))).max()
+    )

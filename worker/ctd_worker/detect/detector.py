@@ -37,12 +37,13 @@ class ResidualDetector:
         """One step, or a stretch of calm ones."""
         ended = self._incidents.begin_step(slabs[0].step)
         # All of the step's traffic, as arrays.
-        evidence = self._model.observe(slabs, policy, self._incidents.inherited_victims())
+        open_attacks, inherited = self._incidents.open_attacks(), self._incidents.inherited_victims()
+        evidence = self._model.observe(slabs, policy, open_attacks, inherited)
         rises = find_rises(evidence, policy)
         # The few targets that rose, one at a time.
         alarms = apply_rules(rises)
-        attacks = find_attacks(evidence, alarms, self._incidents.announced_prefixes(), policy)
-        events, lesson = follow_attacks(evidence, attacks, self._incidents)
+        attacks = find_attacks(evidence, alarms, self._incidents.open_prefixes(slabs[0].step), policy)
+        events, lesson = follow_attacks(evidence, attacks, self._incidents, policy)
         # Only now is it known which traffic must not be learned.
         self._model.learn(evidence, rises, lesson, policy)
         self._calm.note_judged(slabs)
@@ -67,6 +68,8 @@ class ResidualDetector:
             sent=model.sent,
             incidents=self._incidents.to_state(),
             unexplained=model.unexplained,
+            week=model.week.to_state(),
+            answering_share=model.answering_share,
             calm=self._calm.to_state(),
         )
 
@@ -78,4 +81,5 @@ class ResidualDetector:
         }
         # After an upgrade from format 1, the view `what` warms up by itself.
         remaining = max(self._settings.warmup_steps - what.ticks.count, 0) * self._settings.step
-        return Status(sizes, self._model.unexplained, remaining, self._incidents.announced())
+        week, incidents = self._model.week, self._incidents.announced()
+        return Status(sizes, self._model.unexplained, remaining, incidents, week.days, week.forgotten)

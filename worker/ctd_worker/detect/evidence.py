@@ -1,16 +1,22 @@
 """All that is known of one step, once it is measured and before anything is decided."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from ctd_worker.detect.arrays import Floats, Mask, ratio
 from ctd_worker.detect.baselines.clients import Acquaintance, ClientMemory
+from ctd_worker.detect.baselines.peaks import Peaks
+from ctd_worker.detect.baselines.week import Week
 from ctd_worker.detect.explain.what import WhatView
 from ctd_worker.detect.explain.who import WhoView
 from ctd_worker.detect.measure.answers import Answers
 from ctd_worker.detect.measure.inflow import Inflow
 from ctd_worker.detect.measure.streams import Streams
 from ctd_worker.detect.measure.targets import Targets
+from ctd_worker.detect.networks import Network
 from ctd_worker.steps.keys import Indices
 
 
@@ -22,6 +28,11 @@ class Evidence:
     what: WhatView
     who: WhoView
     clients: ClientMemory
+    week: Week
+    answering_share: float
+    """Of the hosts that have lately received sessions, the share that was seen to answer them."""
+    open_attacks: Mapping[Network, Peaks]
+    """The traffic of each announced incident."""
 
     @property
     def regular_before(self) -> int:
@@ -44,6 +55,9 @@ class KnownStreams(Streams):
 
     def where(self, chosen: Mask) -> "KnownStreams":
         return KnownStreams(self._evidence, self.places[chosen])
+
+    def joined_by(self, other: Streams) -> "KnownStreams":
+        return KnownStreams(self._evidence, np.union1d(self.places, other.places))
 
     @property
     def wanted(self) -> Mask:
@@ -87,6 +101,11 @@ class KnownStreams(Streams):
     def acquaintance(self) -> Acquaintance:
         return self._evidence.clients.recall(self, self._evidence.who.ticks.count)
 
+    @cached_property
+    def peak_as_peer(self) -> Floats:
+        """The most packets a second that its source has quietly sent in this kind in the last week."""
+        return self._evidence.week.of_peers(self)
+
     @property
     def regular(self) -> Mask:
         """Its source was a client of the host before the present attack could have begun."""
@@ -94,4 +113,4 @@ class KnownStreams(Streams):
 
     def regular_before(self, tick: int) -> Mask:
         """Its source was a client of the host before this tick, and before its own flow began."""
-        return self.acquaintance.since < tick - self.lasted
+        return (self.acquaintance.since < tick - self.lasted) | (self.peak_as_peer > 0)

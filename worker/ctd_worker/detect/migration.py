@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from ctd_worker.detect.baselines.peaks import Peaks
 from ctd_worker.detect.baselines.table import StoredTable
 from ctd_worker.detect.baselines.usual_rates import MEAN_SECONDS
 from ctd_worker.detect.explain.what import What
-from ctd_worker.detect.incidents.incident import incident_id
+from ctd_worker.detect.incidents.incident import UNJUDGED, incident_id
+from ctd_worker.detect.incidents.profile import Profile
 from ctd_worker.detect.measure.long_flows import LongFlows
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.detect.state import NOTHING_LEARNED
@@ -37,7 +39,9 @@ def migrate(old: Old, settings: DetectorSettings) -> Old:
 
 
 def _from_format_2(old: Old, settings: DetectorSettings) -> Old:
-    new = old | {"version": 3}
+    incidents = old["incidents"] | {"version": 3, "history": []}
+    incidents["open"] = [_incident_from_format_2(each) for each in incidents["open"]]
+    new = old | {"version": 3, "incidents": incidents}
     if settings.detector == "paper":
         return new
     flows = old["long_flows"]
@@ -47,6 +51,22 @@ def _from_format_2(old: Old, settings: DetectorSettings) -> Old:
         "long_flows": LongFlows(from_version_2(flows["rows"]), flows["ended"]) if flows else LongFlows.none(),
         "exports": NOTHING_LEARNED.exports,
         "calm": NOTHING_LEARNED.calm,
+        "week": NOTHING_LEARNED.week,
+        "answering_share": NOTHING_LEARNED.answering_share,
+    }
+
+
+def _incident_from_format_2(incident: Old) -> Old:
+    """One that has been announced was told as certain, and stays so."""
+    return incident | {
+        "version": 3,
+        "profile": Profile.none(),
+        "early_packets": 0.0,
+        "doubt": UNJUDGED if incident["told_step"] is None else None,
+        "recurs": 0,
+        "habit": None,
+        "other_habits": [],
+        "needs": Peaks.none(),
     }
 
 

@@ -1,17 +1,21 @@
 """All that the detector has learned. It measures a step against that, and afterwards learns from the step."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 
 from ctd_worker.detect.arrays import Mask
+from ctd_worker.detect.baselines import readings
 from ctd_worker.detect.baselines.clients import ClientMemory
 from ctd_worker.detect.baselines.lesson import Lesson
+from ctd_worker.detect.baselines.peaks import Peaks
+from ctd_worker.detect.baselines.usual_rates import MEAN_SECONDS
+from ctd_worker.detect.baselines.week import Week
 from ctd_worker.detect.evidence import Evidence
 from ctd_worker.detect.explain.what import What
 from ctd_worker.detect.explain.who import Who
-from ctd_worker.detect.measure.answers import read_answers
+from ctd_worker.detect.measure.answers import read_answers, share_answering
 from ctd_worker.detect.measure.inflow import Inflow, read_inflow
 from ctd_worker.detect.measure.long_flows import LONGEST_TIMEOUT_SECONDS
 from ctd_worker.detect.measure.targets import find_targets
@@ -30,7 +34,8 @@ class TrafficModel:
         self.what, self.who = What(settings, stored.what), Who(settings, stored.who)
         self.clients = ClientMemory(settings, stored.clients, stored.waiting_clients)
         self.long_flows, self.sent, self.unexplained = stored.long_flows, stored.sent, stored.unexplained
-        self.exports = stored.exports
+        self.exports, self.answering_share = stored.exports, stored.answering_share
+        self.week = Week(settings, stored.week)
         self.view_seconds: dict[View, float] = {}
         """What each view has spent since this was last emptied."""
 
@@ -40,7 +45,13 @@ class TrafficModel:
         slab, self.exports = self.exports.spread(slab, longest, self._settings)
         return slab
 
-    def observe(self, slabs: Sequence[Slab], policy: Policy, unlearnable: Sequence[Network]) -> Evidence:
+    def observe(
+        self,
+        slabs: Sequence[Slab],
+        policy: Policy,
+        open_attacks: Mapping[Network, Peaks],
+        unlearnable: Sequence[Network],
+    ) -> Evidence:
         """`unlearnable` are victims whose traffic must not pass for usual, though it began in the warm-up."""
         flowing, self.long_flows = self.long_flows.beside(slabs, self._settings)
         inflow = read_inflow(slabs, flowing, policy, self._settings.step)
@@ -51,15 +62,34 @@ class TrafficModel:
             answers = read_answers(inflow, self.sent)
             who = self.who.observe(inflow, targets, answers, policy)
         self.sent, self.unexplained = answers.sent, who.unexplained_share(who.crowds.large)
-        return Evidence(inflow, answers, targets, what, who, self.clients)
+        return Evidence(
+            inflow, answers, targets, what, who, self.clients, self.week, self.answering_share, open_attacks
+        )
 
     def learn(self, evidence: Evidence, rises: Sequence[Rise], lesson: Lesson, policy: Policy) -> None:
         inflow, calm_hosts = evidence.inflow, _calm_hosts(evidence, rises, lesson)
         with self._timing("what"):
             self.what.learn(inflow, evidence.what, lesson, calm_hosts)
+            self._remember(evidence, lesson, policy)
         with self._timing("who"):
             self.who.learn(inflow, evidence.who, lesson, calm_hosts, policy)
             self.clients.learn(inflow, self.who.ticks.count, lesson)
+            if (share := share_answering(inflow, evidence.answers)) is not None:
+                kept = self._settings.memory(MEAN_SECONDS) ** inflow.steps * (not self.who.ticks.warming)
+                self.answering_share = kept * self.answering_share + (1 - kept) * share
+
+    def _remember(self, evidence: Evidence, lesson: Lesson, policy: Policy) -> None:
+        """Give the step to the week's memory."""
+        inflow, cells, hosts = evidence.inflow, evidence.what.cells, slice(len(evidence.inflow.host_keys))
+        new = readings.of_cells(inflow, cells, evidence.what.past)
+        suspects = evidence.who.tally.all.suspect[hosts] / evidence.who.ticks.backlog
+        new.append(readings.of_suspects(inflow, suspects, evidence.who.past.mean.suspect[hosts]))
+        if not inflow.watched.all():
+            exempt = ~inflow.watched & policy.protects(inflow.host_addresses)[inflow.hosts]
+            new.append(readings.of_exempt_traffic(inflow, cells, exempt))
+        self.week.learn(inflow.step, new, readings.cells_of(inflow, cells, lesson.held))
+        if lesson.accepted.any():
+            self.week.accept(new, readings.cells_of(inflow, cells, lesson.accepted))
 
     @contextmanager
     def _timing(self, view: View) -> Iterator[None]:

@@ -7,9 +7,10 @@ from numpy.typing import NDArray
 
 from ctd_worker.ctd import Fibers
 from ctd_worker.detect.arrays import as_rows, sum_by
+from ctd_worker.detect.baselines.peaks import Peaks
 from ctd_worker.detect.events import Event
 from ctd_worker.detect.explain.factors import open_model
-from ctd_worker.detect.incidents.incident import Onset, incident_id
+from ctd_worker.detect.incidents.incident import Incident, Onset, incident_id
 from ctd_worker.detect.incidents.sighting import NO_TRAFFIC, Sighting
 from ctd_worker.detect.incidents.tracker import StoredIncidents, Tracker
 from ctd_worker.detect.measure.inflow import Inflow, read_inflow
@@ -123,7 +124,8 @@ class PaperDetector:
         onset = Onset(
             incident_id(str(victim), inflow.step), str(victim), "paper", inflow.step, 0, NO_TRAFFIC, None
         )
-        events = [] if victim in self._incidents.open else self._incidents.admit(victim, onset, sighting)
+        incident = Incident.begin(onset, Peaks.none(), [])
+        events = [] if victim in self._incidents.open else self._incidents.admit(victim, incident, sighting)
         if victim in self._incidents.open:
-            events += self._incidents.observe(victim, sighting, 0.0)
+            events += self._incidents.observe(victim, sighting, 0.0, beyond_limits=True)
         return events

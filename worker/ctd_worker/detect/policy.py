@@ -18,6 +18,8 @@ from ctd_worker.steps.keys import Indices
 DEFAULT_FLOOR = Limit(packets=10_000.0, bits=100e6)
 """The least rise that is a flood. The packets are a dozen samples in 5 s at 1:4,096, and the least that
 troubles a small host. The bits are the size of a small customer's link."""
+DEFAULT_CERTAIN_BITS = 3e9
+"""A second. Few transfers without a handshake are faster, and few links bear such a rise."""
 FLOORS_FOR_EACH_WIDENING = 2.0
 """A /24 needs this many times a host's floor, a /20 as many times that, and so on, since scans and
 background noise add up in a prefix."""
@@ -61,6 +63,7 @@ class Policy:
         self.connection_floor = CONNECTIONS_FOR_EACH_SOURCE * self.source_floor
         self.usual_margin = 1 + USUAL_SWING / settings.sensitivity
         """A rise is measured from this many times the usual."""
+        self.certain_bits = settings.certain_rate or DEFAULT_CERTAIN_BITS
         self.has_floors, self.has_ceilings = bool(settings.floors), bool(settings.ceilings)
         self.lowest_floor = _lowest([*settings.floors, RateLimit("::/0", *DEFAULT_FLOOR)]).times(
             1 / self.sensitivity
@@ -76,9 +79,12 @@ class Policy:
         """Which streams go to a host that may be a victim, from a source that is not trusted."""
         if not (self._ignore or self._protect or self._trust):
             return np.ones(len(sources), bool)
-        protected = self._protect.holds(hosts) if self._protect else np.ones(len(hosts), bool)
-        watched: Mask = (protected & ~self._ignore.holds(hosts))[host_of_stream] & ~self._trust.holds(sources)
+        may_be_victims = self.protects(hosts) & ~self._ignore.holds(hosts)
+        watched: Mask = may_be_victims[host_of_stream] & ~self._trust.holds(sources)
         return watched
+
+    def protects(self, hosts: Addresses) -> Mask:
+        return self._protect.holds(hosts) if self._protect else np.ones(len(hosts), bool)
 
     def host_floors(self, addresses: Addresses, lengths: Indices | int = HOST_LENGTH) -> Limits:
         """A host's floor in each of these prefixes, by the narrowest networks that hold all of one."""

@@ -70,6 +70,8 @@ class DetectorSettings:
     """The same for the R of mixes."""
     max_pairs: int = 250_000
     """The most (source, destination) pairs kept for a step; past it a sample is kept."""
+    certain_rate: float | None = None
+    """Bits a second above which an attack is not doubtful, whatever it looks like. None means 3 Gbit/s."""
 
     def __post_init__(self) -> None:
         if self.detector not in DETECTORS:
@@ -85,6 +87,8 @@ class DetectorSettings:
         _check_range("max_fibers", self.max_fibers, 0, 4096)
         _check_range("max_mixes", self.max_mixes, 0, 4096)
         _check_range("max_pairs", self.max_pairs, 100, 10**8)
+        if self.certain_rate is not None:
+            _check_range("certain_rate", self.certain_rate, 1, 1e18)
         check_lacking(self.routers_lack)
         for name in ("protect", "ignore", "trust"):
             for network in getattr(self, name):

@@ -4,6 +4,7 @@ import numpy as np
 
 from ctd_worker.detect.baselines.clients import NO_CLIENTS, Sightings
 from ctd_worker.detect.baselines.table import StoredTable
+from ctd_worker.detect.baselines.week import NO_WEEK, StoredWeek
 from ctd_worker.detect.explain.factors import StoredView
 from ctd_worker.detect.explain.what import What
 from ctd_worker.detect.explain.who import Who
@@ -32,6 +33,8 @@ class StoredResidual(Part, frozen=True, tag=3):
     incidents: StoredIncidents | None
     unexplained: float
     calm: StoredCalm
+    week: StoredWeek
+    answering_share: float
 
 
 NOTHING_LEARNED = StoredResidual(
@@ -45,4 +48,6 @@ NOTHING_LEARNED = StoredResidual(
     incidents=None,
     unexplained=0.0,
     calm=StoredCalm([], 0.0),
+    week=NO_WEEK,
+    answering_share=0.0,
 )

@@ -48,6 +48,10 @@ class Status:
     warmup_remaining: float
     """Seconds of traffic."""
     incidents: list[OpenIncident]
+    days_learned: float = 0.0
+    """How much of the week's memory has been filled, up to 8."""
+    week_evictions: int = 0
+    """The entries that it has had no room for."""
 
     @property
     def fibers(self) -> int:

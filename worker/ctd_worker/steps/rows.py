@@ -156,6 +156,12 @@ def unpack_details(rows: Rows) -> Details:
     )
 
 
+def are_untimed(rows: Rows) -> NDArray[np.bool_]:
+    """`Details.untimed` alone, which is asked of every step."""
+    untimed: NDArray[np.bool_] = rows[:, KIND_AND_SIZES] & _UNTIMED << _MARKS_SHIFT > 0
+    return untimed
+
+
 def unpack_spans(rows: Rows) -> NDArray[np.int64]:
     """Shape (3, 2, n): the least and greatest source port, destination port and mean packet size."""
     words = (rows[:, PORTS] >> 32, rows[:, PORTS], rows[:, KIND_AND_SIZES])

@@ -29,6 +29,13 @@ def rate_limits(value: object) -> tuple[RateLimit, ...]:
     return tuple(RateLimit(network, rates.get("pps"), rates.get("bps")) for network, rates in limits.items())
 
 
+def _bits_a_second(value: object) -> float:
+    unit, rate = values.rate(value)
+    if unit != "bps":
+        raise ValueError("expected bits a second, such as 3Gbps")
+    return rate
+
+
 def _lacking_keys(value: object) -> tuple[str, ...]:
     entries = tuple(entry.lower() for entry in values.texts(value))
     check_lacking(entries)
@@ -69,6 +76,9 @@ DETECTION = Group(
             _RATES,
             "Always report a host above this rate, such as 192.0.2.0/24=200kpps or 2Gbps.",
             field="ceilings",
+        ),
+        Option(
+            "certain_rate", Kind(_bits_a_second, "RATE"), "Rate above which no attack is doubtful.", "3Gbps"
         ),
         ROUTERS_LACK,
         Option("max_attackers", COUNT, "Most addresses listed in one event."),

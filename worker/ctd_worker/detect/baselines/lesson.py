@@ -17,6 +17,8 @@ class Lesson:
     """Part of an attack, announced or not. It is not learned."""
     announced: Mask
     """Named in an attack that has been announced."""
+    held: Mask
+    """To the victim of an announced incident, in one of its kinds. It is not learned, under alarm or not."""
     from_the_start: Mask
     """What has been learned of this traffic is the flood itself, and is forgotten."""
     accepted: Mask
@@ -24,7 +26,7 @@ class Lesson:
 
     @classmethod
     def of_a_calm_step(cls, streams: int) -> Self:
-        return cls(*np.zeros((4, streams), bool))
+        return cls(*np.zeros((5, streams), bool))
 
     def usual_at_once(self, early: Mask, ticks: Ticks) -> Mask:
         """Growth, and `early` streams: long flows that began in the warm-up but were exported after it."""

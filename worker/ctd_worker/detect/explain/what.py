@@ -78,7 +78,7 @@ class What:
             view.cells,
             view.past,
             self.ticks,
-            attacked=view.cells.share(inflow, lesson.alarmed) > 0,
+            attacked=view.cells.share(inflow, lesson.alarmed | lesson.held) > 0,
             accepted=view.cells.share(inflow, lesson.usual_at_once(view.early, self.ticks)),
             unlearned=view.cells.share(inflow, lesson.from_the_start) > 0,
         )

@@ -15,9 +15,9 @@ class Attack:
     """As a multiple of the limit."""
     streams: KnownStreams
     """The traffic at fault."""
-    alarm: Alarm
-    """The one that can be announced soonest."""
+    alarms: Sequence[Alarm]
 
-
-def soonest(alarms: Sequence[Alarm]) -> Alarm:
-    return min(alarms, key=lambda alarm: (alarm.level < 1, alarm.patience))
+    @property
+    def alarm(self) -> Alarm:
+        """The one that can be announced soonest."""
+        return min(self.alarms, key=lambda alarm: (alarm.level < 1, alarm.patience))

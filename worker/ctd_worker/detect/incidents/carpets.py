@@ -8,7 +8,7 @@ import numpy as np
 
 from ctd_worker.detect.arrays import Floats, group_totals, share_of
 from ctd_worker.detect.evidence import Evidence
-from ctd_worker.detect.incidents.attack import Attack, soonest
+from ctd_worker.detect.incidents.attack import Attack
 from ctd_worker.detect.measure.targets import FEWEST_HOSTS_OF_A_CARPET, NARROWEST, WIDEST, Target, family_of
 from ctd_worker.detect.networks import Network
 from ctd_worker.detect.policy import Policy
@@ -23,8 +23,19 @@ ONE_SIDED_SHARE = 0.9
 """A prefix is too wide to be the victim if one of its halves takes this share of the attack."""
 HIT_SHARE_OF_EVEN = 0.25
 """An eighth of a prefix is hit if it takes this share of what it would get from an even spread."""
+NEXT_PULSE_BITS = 2
+"""After a pause, a carpet is the same one if its prefix is no more than so many bits wider or narrower."""
 
 _BITS_OF_AN_EIGHTH = 3
+
+
+class OpenPrefixes(NamedTuple):
+    """The victims of the announced incidents that are no hosts."""
+
+    under_attack: Sequence[Network]
+    """Any carpet inside one of these is part of its attack."""
+    paused: Sequence[Network]
+    """They have been quiet for a while, so a carpet on a small part of one is another attack."""
 
 
 class _Scatter(NamedTuple):
@@ -38,7 +49,7 @@ def find_carpets(
     evidence: Evidence,
     on_prefixes: Sequence[Alarm],
     on_hosts: Mapping[Target, Sequence[Alarm]],
-    open_prefixes: Sequence[Network],
+    open_prefixes: OpenPrefixes,
     policy: Policy,
 ) -> list[Attack]:
     """The carpets that reach their limits, and those that keep one of the `open_prefixes` open."""
@@ -55,21 +66,22 @@ def find_carpets(
     streams = evidence.streams(np.flatnonzero(parts))
     addresses, parts = streams.destinations, parts[streams.places]
 
-    prefixes, elsewhere = list(open_prefixes), np.ones(len(streams), bool)
-    for prefix in open_prefixes:
+    prefixes, elsewhere = list(open_prefixes.under_attack), np.ones(len(streams), bool)
+    for prefix in open_prefixes.under_attack:
         elsewhere &= ~prefix.contains(addresses)
     widest = evidence.targets.prefixes[WIDEST][streams.hosts]
     for number in np.unique(widest[elsewhere]).tolist():
         own = elsewhere & (widest == number)
-        prefixes += _locate(evidence.targets[number].network, addresses[own], parts[own])
+        for found in _locate(evidence.targets[number].network, addresses[own], parts[own]):
+            prefixes.append(next((each for each in open_prefixes.paused if _are_alike(each, found)), found))
 
     carpets = []
-    for prefix in prefixes:
+    for prefix in dict.fromkeys(prefixes):
         inside = prefix.contains(addresses)
         level = float(parts[inside].sum())
-        if level >= (KEEPS_OPEN if prefix in open_prefixes else 1):
+        if level >= (KEEPS_OPEN if prefix in open_prefixes.under_attack else 1):
             alarms = [each.alarm for each in scatters if _reaches_into(each, prefix)]
-            carpets.append(Attack(prefix, level, streams.where(inside), soonest(alarms)))
+            carpets.append(Attack(prefix, level, streams.where(inside), alarms))
     return carpets
 
 
@@ -121,6 +133,11 @@ def _neighbouring_victims(evidence: Evidence, on_hosts: Mapping[Target, Sequence
 
 def _reaches_into(scatter: _Scatter, prefix: Network) -> bool:
     return bool(prefix.contains(scatter.alarm.streams.destinations[scatter.parts > 0]).any())
+
+
+def _are_alike(one: Network, other: Network) -> bool:
+    shorter, longer = sorted((one.length, other.length))
+    return longer - shorter <= NEXT_PULSE_BITS and one.widened(shorter) == other.widened(shorter)
 
 
 def _locate(network: Network, addresses: Addresses, parts: Floats) -> list[Network]:

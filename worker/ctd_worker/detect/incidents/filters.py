@@ -9,7 +9,7 @@ from ctd_worker.detect.events import Filter, Span
 from ctd_worker.detect.incidents.candidates import by_header, candidates_for
 from ctd_worker.detect.incidents.collateral import Collateral
 from ctd_worker.detect.incidents.packets import NEARLY_ALL, PacketGroups, overlap
-from ctd_worker.detect.incidents.safety import Proposal, judge
+from ctd_worker.detect.incidents.safety import NEEDED_AT_TIMES, Proposal, judge
 from ctd_worker.detect.incidents.sighting import Sighting
 from ctd_worker.detect.routers import keys_of, without_keys
 from ctd_worker.flows.records import MAX_SIZE
@@ -76,6 +76,13 @@ class FilterMaker:
         """The filter with its shares and verdict filled in. One that matches nothing keeps its verdict."""
         matched = self._packets * self._attack.matched(rule)
         if not matched.any():
+            # With nothing to judge it by, it can lose its word but not gain it.
+            if (
+                (rule.safe or rule.safe_if_attack)
+                and not rule.sources
+                and self._collateral.touches_needs(rule)
+            ):
+                rule = replace(rule, safe=False, safe_if_attack=False, reason=NEEDED_AT_TIMES)
             return replace(rule, attack_share=0.0)
         proposal = Proposal(rule, self._sighting, matched > 0, self._collateral, self._forged)
         safe, reason = judge(proposal)

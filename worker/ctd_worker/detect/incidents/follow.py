@@ -7,18 +7,22 @@ import numpy as np
 from ctd_worker.detect.baselines.lesson import Lesson
 from ctd_worker.detect.events import Event
 from ctd_worker.detect.evidence import Evidence
+from ctd_worker.detect.incidents import habits, needs
 from ctd_worker.detect.incidents.attack import Attack
 from ctd_worker.detect.incidents.attackers import choose_attackers
 from ctd_worker.detect.incidents.growth import is_growth
-from ctd_worker.detect.incidents.onset import note_onset
+from ctd_worker.detect.incidents.onset import begin_incident, regular_before
 from ctd_worker.detect.incidents.sighting import Sighting
 from ctd_worker.detect.incidents.tracker import MAX_INCIDENTS, Tracker
+from ctd_worker.detect.measure.long_flows import LONGEST_TIMEOUT_SECONDS
+from ctd_worker.detect.networks import Network
+from ctd_worker.detect.policy import Policy
 
 _MOST_ATTACKS = 2 * MAX_INCIDENTS
 
 
 def follow_attacks(
-    evidence: Evidence, attacks: Sequence[Attack], tracker: Tracker
+    evidence: Evidence, attacks: Sequence[Attack], tracker: Tracker, policy: Policy
 ) -> tuple[list[Event], Lesson]:
     """The step's events, and what may be learned from it."""
 
@@ -27,41 +31,70 @@ def follow_attacks(
 
     lesson, events = Lesson.of_a_calm_step(len(evidence.inflow)), []
     for attack in sorted(attacks, key=precedence)[:_MOST_ATTACKS]:
-        events += _follow(evidence, attack, tracker, lesson)
+        events += _follow(evidence, attack, tracker, lesson, policy)
+    for victim, peaks in tracker.open_attacks().items():
+        streams = evidence.streams_to(evidence.inflow.hosts_in(victim))
+        lesson.held[streams.places] |= (
+            np.isin(streams.kind.number, peaks.kinds) | lesson.alarmed[streams.places]
+        )
     lesson.alarmed[lesson.accepted] = lesson.from_the_start[lesson.accepted] = False
     return events, lesson
 
 
-def _follow(evidence: Evidence, attack: Attack, tracker: Tracker, lesson: Lesson) -> list[Event]:
+def _follow(
+    evidence: Evidence, whole: Attack, tracker: Tracker, lesson: Lesson, policy: Policy
+) -> list[Event]:
     """Marks the attack's streams in the lesson."""
-    victim, incident, events = attack.victim, tracker.open.get(attack.victim), []
-    if attack.level < 1 and not (incident and incident.announced):
+    victim, incident, step, events = whole.victim, tracker.open.get(whole.victim), evidence.inflow.step, []
+    if whole.level < 1 and not (incident and incident.announced):
         return []
-    lesson.alarmed[attack.streams.places] = True
-    lesson.from_the_start[attack.streams.places] = attack.alarm.from_the_start
-    sighting = _sight(
-        evidence, attack, incident.onset.regular_before if incident else evidence.regular_before
-    )
+    lesson.alarmed[whole.streams.places] = True
+    lesson.from_the_start[whole.streams.places] = whole.alarm.from_the_start
+    if incident and incident.habit and habits.intrudes(whole, incident, policy.of_target(victim, 0).floor):
+        events += tracker.end(victim, step, "displaced")
+        incident, other_habits = None, tracker.history.doubts(str(victim), step)
+    elif incident:
+        other_habits = incident.other_habits
+    else:
+        other_habits = habits.apart_from(whole, tracker.history.doubts(str(victim), step))
+    attack = habits.without(whole, other_habits, incident.early_packets if incident else 0.0)
+    if attack is None:
+        return events
+
+    tick = incident.onset.regular_before if incident else regular_before(evidence, attack)
+    sighting = _sight(evidence, attack, tick)
     if not incident and sighting.attackers.fresh.any():
-        events += tracker.admit(victim, note_onset(evidence, attack, sighting), sighting)
+        events += tracker.admit(victim, begin_incident(evidence, attack, sighting, other_habits), sighting)
     if victim not in tracker.open or not len(sighting.attackers):
         return events
-    events += tracker.observe(victim, sighting, attack.alarm.patience)
-    if is_growth(tracker.open[victim], attack):
-        events += tracker.end(victim, sighting.step, "growth")
+    if tracker.open[victim].announced:
+        _note_clients(evidence, victim, sighting, tracker)
+    beyond_limits = any(
+        each.rule == "ceiling" or each.sure_bits > policy.certain_bits for each in attack.alarms
+    )
+    events += tracker.observe(victim, sighting, attack.alarm.patience, beyond_limits=beyond_limits)
+    if is_growth(tracker.open[victim], evidence.inflow.seconds):
+        events += tracker.end(victim, step, "growth")
         lesson.accepted[sighting.received.places] = True
     elif tracker.open[victim].announced:
         lesson.announced[sighting.attackers.places] = ~sighting.known_peers
     return events
 
 
-def _sight(evidence: Evidence, attack: Attack, regular_before: int) -> Sighting:
+def _note_clients(evidence: Evidence, victim: Network, sighting: Sighting, tracker: Tracker) -> None:
+    """So that filters spare the traffic that has come since the incident began."""
+    incident = tracker.open[victim]
+    # The first records of an attack may come as long before its alarm as a flow cache holds the others.
+    long_before = incident.onset.regular_before - round(LONGEST_TIMEOUT_SECONDS / sighting.seconds)
+    others = evidence.streams(np.setdiff1d(sighting.received.places, sighting.attackers.places, True))
+    clients = needs.of_clients(others, sighting.attackers, long_before, forged=incident.spoofed)
+    tracker.add_needs(victim, needs.that_matter(clients, incident.onset.usual.packets_per_second))
+
+
+def _sight(evidence: Evidence, attack: Attack, tick: int) -> Sighting:
+    """Sources that came before `tick` are regular clients."""
     hosts, streams = evidence.inflow.hosts_in(attack.victim), attack.streams
-    regular = (
-        np.zeros(len(streams), bool)
-        if attack.alarm.from_the_start
-        else streams.regular_before(regular_before)
-    )
+    regular = np.zeros(len(streams), bool) if attack.alarm.from_the_start else streams.regular_before(tick)
     named = choose_attackers(streams, regular, by_rate=attack.alarm.rule != "sources")
     return Sighting(
         received=evidence.streams_to(hosts),

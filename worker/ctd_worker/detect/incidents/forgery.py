@@ -29,12 +29,17 @@ def count_repeats(fresh: Streams, scale: float, before: Roster, after: Roster) -
     return float(repeats * len(fresh) * scale**2 / max(len(sampled), 1))
 
 
-def looks_forged(sighting: Sighting, flows: float, repeats: float) -> bool:
-    """The incident has had `flows` attacking streams, `repeats` of them from a source seen before."""
-    # Among N addresses, n draws repeat n²/2N times.
+def least_population(flows: float, repeats: float) -> float:
+    """The fewest sources that `flows` streams can be from, if only `repeats` were from one seen before."""
     most_repeats = repeats + STANDARD_ERRORS * (1 + math.sqrt(repeats))
-    least_population = flows**2 / (2 * most_repeats)
+    # A draw among N addresses repeats with the chance d/N, where d have come so far. On average over
+    # the draws, d is at least half of what it is in the end.
+    return flows * max(flows - most_repeats, 0.0) / (2 * most_repeats)
+
+
+def looks_forged(sighting: Sighting, flows: float, repeats: float) -> bool:
+    """`flows` and `repeats` are those of the whole incident."""
     attackers = sighting.attackers
     in_session = attackers.kind.in_session & (attackers.samples > 1)
     real = attackers.kind.is_reply | sighting.regular | in_session
-    return bool(least_population >= FORGED_POPULATION and real.mean() < MOST_REAL_SHARE)
+    return bool(least_population(flows, repeats) >= FORGED_POPULATION and real.mean() < MOST_REAL_SHARE)

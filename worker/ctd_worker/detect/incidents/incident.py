@@ -6,6 +6,7 @@ from typing import Literal
 from msgspec.structs import astuple, replace
 
 from ctd_worker.detect.arrays import share_of
+from ctd_worker.detect.baselines.peaks import Peaks
 from ctd_worker.detect.baselines.usual_rates import UsualMix
 from ctd_worker.detect.events import (
     EndReason,
@@ -20,17 +21,24 @@ from ctd_worker.detect.events import (
     Vector,
     format_time,
 )
-from ctd_worker.detect.incidents.forgery import count_repeats, looks_forged
+from ctd_worker.detect.incidents.doubt import MOST_STEADY_SENDERS, Case, with_doubt
+from ctd_worker.detect.incidents.forgery import count_repeats, least_population, looks_forged
 from ctd_worker.detect.incidents.mix import tabulate_mix
+from ctd_worker.detect.incidents.profile import NO_PEERS, Profile
 from ctd_worker.detect.incidents.roster import Roster
 from ctd_worker.detect.incidents.sighting import NO_TRAFFIC, Sighting
 from ctd_worker.detect.incidents.upkeep import escapes, renew_filters
 from ctd_worker.detect.incidents.vectors import describe
+from ctd_worker.detect.measure.traits import KindColumns
 from ctd_worker.detect.settings import DetectorSettings
+from ctd_worker.steps.kinds import TCP
 from ctd_worker.stored import Part
 
 DREGS = 0.25
 """A step with less than this share of the peak holds an attack's last records, which describe it poorly."""
+STEADY_REPEATS = 0.75
+"""Where this share of the attacking streams are from a source seen before, nearly all sources are in view."""
+UNJUDGED = "Nothing is known of it yet."
 
 
 class Onset(Part, frozen=True, tag=2):
@@ -47,7 +55,7 @@ class Onset(Part, frozen=True, tag=2):
     """None if the victim has no known past."""
 
 
-class Incident(Part, frozen=True, tag=2):
+class Incident(Part, frozen=True, tag=3):
     """Times are step numbers."""
 
     onset: Onset
@@ -77,9 +85,21 @@ class Incident(Part, frozen=True, tag=2):
     filters: list[tuple[Filter, int]]
     """Each with the latest step in which it matched."""
     mix: list[MixEntry]
+    profile: Profile
+    early_packets: float
+    """The attack's packets a second in its first minutes; 0 until they are over."""
+    doubt: str | None
+    """Why the traffic may be wanted. Once it is None, it stays so."""
+    recurs: int
+    habit: Profile | None
+    """If it repeats an earlier doubt, the traffic of both. None in its first minutes."""
+    other_habits: list[Profile]
+    """The victim's earlier doubts that are no part of it."""
+    needs: Peaks
+    """What no safe filter may touch, besides the usual traffic."""
 
     @classmethod
-    def begin(cls, onset: Onset) -> "Incident":
+    def begin(cls, onset: Onset, needs: Peaks, other_habits: list[Profile]) -> "Incident":
         return cls(
             onset,
             Roster.empty(),
@@ -101,6 +121,13 @@ class Incident(Part, frozen=True, tag=2):
             resembles=None,
             filters=[],
             mix=[],
+            profile=Profile.none(),
+            early_packets=0.0,
+            doubt=UNJUDGED,
+            recurs=0,
+            habit=None,
+            other_habits=other_habits,
+            needs=needs,
         )
 
     @property
@@ -120,6 +147,9 @@ class Incident(Part, frozen=True, tag=2):
         if not len(fresh):
             return replace(self, roster=roster, alarmed_step=sighting.step)
         traffic, exported = sighting.traffic, sighting.received.where(sighting.received.fresh).amounts
+        flows = self.flows + len(fresh) * scale
+        repeats = self.repeats + count_repeats(fresh, scale, self.roster, roster)
+        are_few = roster.count <= MOST_STEADY_SENDERS and repeats >= STEADY_REPEATS * flows
         return replace(
             self,
             roster=roster,
@@ -131,25 +161,46 @@ class Incident(Part, frozen=True, tag=2):
             packets=self.packets + float(exported.record_packets.sum()),
             bytes=self.bytes + float(exported.record_bytes.sum()),
             unexplained=sighting.unexplained,
-            flows=self.flows + len(fresh) * scale,
-            repeats=self.repeats + count_repeats(fresh, scale, self.roster, roster),
+            flows=flows,
+            repeats=repeats,
+            profile=self.profile.joined_by(
+                Peaks.of_streams(attackers), roster.sample if are_few else NO_PEERS
+            ),
+        )
+
+    def case(self, sighting: Sighting, *, beyond_limits: bool) -> Case:
+        """The step just seen, as the signs of an attack are looked for in it."""
+        received, usual = sighting.received, self.onset.usual_mix or UsualMix.none()
+        usual_tcp = usual.by_kind.packets[KindColumns(usual.kinds).protocol == TCP].sum()
+        return Case(
+            attackers=sighting.attackers,
+            regular=sighting.regular,
+            gained_tcp=float(received.rates.packets[received.kind.protocol == TCP].sum() - usual_tcp),
+            beyond_limits=beyond_limits,
+            forged=looks_forged(sighting, self.flows, self.repeats),
+            sources=max(self.roster.count, least_population(self.flows, self.repeats)),
+            few_senders=bool(len(self.profile.peers)),
         )
 
     def escapes_filters(self, sighting: Sighting) -> bool:
         return escapes(sighting, self.standing_filters)
 
-    def characterised(self, sighting: Sighting, settings: DetectorSettings) -> "Incident":
+    def characterised(self, sighting: Sighting, case: Case, settings: DetectorSettings) -> "Incident":
         """With the vector, filters and mix of a step just seen, unless that holds only the attack's dregs."""
         dregs = self.traffic.packets_per_second < DREGS * self.peak.packets_per_second
         if dregs and self.filters and not self.escapes_filters(sighting):
             return self
-        forged, usual = looks_forged(sighting, self.flows, self.repeats), self.onset.usual_mix
+        usual, needs = self.onset.usual_mix, self.needs.as_mix()
+        renewed = renew_filters(self.filters, sighting, usual, needs, settings, forged=case.forged)
+        filters = with_doubt(
+            [rule for rule, _ in renewed], self.standing_filters, case, doubtful=self.doubt is not None
+        )
         return replace(
             self,
-            spoofed=forged,
+            spoofed=case.forged,
             vector=describe(sighting.attackers),
             excess=sighting.excess,
-            filters=renew_filters(self.filters, sighting, usual, UsualMix.none(), settings, forged=forged),
+            filters=[(rule, step) for rule, (_, step) in zip(filters, renewed, strict=True)],
             mix=tabulate_mix(sighting.received, usual or UsualMix.none()),
         )
 
@@ -185,6 +236,9 @@ class Incident(Part, frozen=True, tag=2):
             filters=[] if reason else self.standing_filters,
             excess=self.excess,
             mix=self.mix,
+            doubtful=self.doubt is not None,
+            doubt=self.doubt,
+            recurs=self.recurs,
         )
 
 

@@ -21,6 +21,8 @@ MOST_COLLATERAL = 0.02
 LEAST_SERVICE_PPS = 1 / 16
 """A port that usually receives this many requests a second is one of the victim's services."""
 
+NEEDED_AT_TIMES = "It matches traffic that the victim receives at other times, or has begun to receive."
+
 
 @dataclass(frozen=True)
 class Proposal:
@@ -104,7 +106,7 @@ CONDITIONS: dict[Callable[[Proposal], bool], str] = {
     takes_little_normal_traffic: "It matches traffic that the victim normally receives.",
     spares_the_victims_services: "It matches requests to one of the victim's services.",
     spares_what_is_trusted_or_ignored: "It matches traffic from a trusted source or to an ignored host.",
-    spares_what_the_victim_needs_at_times: "It matches traffic that the victim receives at other times.",
+    spares_what_the_victim_needs_at_times: NEEDED_AT_TIMES,
     spares_what_any_host_needs: "It matches what any host needs, such as handshakes or DNS answers.",
     spares_known_peers: "The traffic comes from a few peers that the victim already had.",
     spares_what_may_be_new_clients: "The sources may be the clients of a service that is new to the victim.",

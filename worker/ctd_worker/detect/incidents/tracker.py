@@ -1,9 +1,13 @@
 """The open incidents: when each is announced, updated and ended."""
 
-from msgspec.structs import astuple, replace
+from msgspec.structs import replace
 
+from ctd_worker.detect.baselines.peaks import Peaks
 from ctd_worker.detect.events import EndReason, Event, Filter
-from ctd_worker.detect.incidents.incident import Incident, Onset
+from ctd_worker.detect.incidents.carpets import OpenPrefixes
+from ctd_worker.detect.incidents.doubt import Case, doubt_about
+from ctd_worker.detect.incidents.history import History, Series
+from ctd_worker.detect.incidents.incident import Incident
 from ctd_worker.detect.incidents.recurrence import Recurrence, StoredRecurrence
 from ctd_worker.detect.incidents.sighting import Sighting
 from ctd_worker.detect.measure.long_flows import LONGEST_TIMEOUT_SECONDS
@@ -14,15 +18,17 @@ from ctd_worker.stored import Part
 
 MAX_INCIDENTS = 200
 
-QUIET_SECONDS = 150.0
+QUIET_SECONDS = 300.0
 """An incident ends after so long without attack, so that pulses make one incident."""
+PAUSE_SECONDS = 150.0
+"""After so long without alarm, the next carpet is located anew."""
 LAPSE_SECONDS = 5.0
 """One that has not been announced yet is dropped after so long without alarm."""
 LONGEST_PATIENT_STEP_SECONDS = 20.0
 """An attack that fills a longer step has lasted long enough, and is announced at once."""
 UPDATE_SECONDS = 60.0
 SETTLED_SECONDS = 120.0
-"""While an incident is younger, every step is judged at once."""
+"""While an incident is younger, every step is judged at once. By then its size and its senders are known."""
 DISPLACING_SIZE = 2.0
 """When there is no room, a new incident ends the smallest one if it is over this many times its size."""
 
@@ -31,10 +37,11 @@ _UPDATES_THAT_NOTE_ATTACKERS = (0, 2)
 """The attackers are noted for `resembles` at the start, and again once more of them have been seen."""
 
 
-class StoredIncidents(Part, frozen=True, tag=2):
+class StoredIncidents(Part, frozen=True, tag=3):
     last_step: int | None
     open: list[Incident]
     recurrence: StoredRecurrence
+    history: list[Series]
 
 
 class Tracker:
@@ -43,6 +50,7 @@ class Tracker:
     def __init__(self, settings: DetectorSettings, stored: StoredIncidents | None) -> None:
         self._settings = settings
         self._recurrence = Recurrence(stored.recurrence if stored else None)
+        self.history = History(settings, stored.history if stored else [])
         self._last_step = stored.last_step if stored else None
         self.open = {
             Network.parse(incident.onset.victim): incident for incident in (stored.open if stored else ())
@@ -73,7 +81,7 @@ class Tracker:
         over = [victim for victim in sorted(due, key=due.__getitem__) if step is None or due[victim] <= step]
         return [event for victim in over for event in self.end(victim, due[victim], "quiet")]
 
-    def admit(self, victim: Network, onset: Onset, sighting: Sighting) -> list[Event]:
+    def admit(self, victim: Network, incident: Incident, sighting: Sighting) -> list[Event]:
         """Open an incident if it fits, if need be by ending a much smaller one."""
         events = []
         if len(self.open) >= MAX_INCIDENTS:
@@ -83,18 +91,25 @@ class Tracker:
                 <= DISPLACING_SIZE * self.open[smallest].peak.packets_per_second
             ):
                 return []
-            events = self.end(smallest, onset.step, "displaced")
-        self.open[victim] = Incident.begin(onset)
+            events = self.end(smallest, sighting.step, "displaced")
+        self.open[victim] = incident
         return events
 
-    def observe(self, victim: Network, sighting: Sighting, patience: float) -> list[Event]:
-        """Count a step under attack. The incident is announced once it has lasted `patience` seconds."""
-        incident = self.open[victim] = self.open[victim].having_seen(sighting, self._settings)
-        told = (
-            self._update(incident, sighting)
-            if incident.announced
-            else self._start(incident, sighting, patience)
-        )
+    def observe(
+        self, victim: Network, sighting: Sighting, patience: float, *, beyond_limits: bool
+    ) -> list[Event]:
+        """Count a step under attack. The incident is announced once it has lasted `patience` seconds.
+
+        An attack that is `beyond_limits` is not doubtful.
+        """
+        before = self.open[victim]
+        incident = self._settled(before.having_seen(sighting, self._settings), sighting.step)
+        case = incident.case(sighting, beyond_limits=beyond_limits)
+        incident = self.open[victim] = replace(incident, doubt=incident.doubt and doubt_about(case))
+        if incident.announced:
+            told = self._update(incident, sighting, case, at_once=bool(before.doubt and not incident.doubt))
+        else:
+            told = self._start(incident, sighting, case, patience)
         if told is None:
             return []
         self.open[victim] = told = replace(told, told_step=sighting.step)
@@ -102,23 +117,47 @@ class Tracker:
             self._recurrence.remember(told.onset.id, told.onset.victim, told.roster.sample)
         return [told.event("update" if incident.announced else "start", sighting.step, self._settings)]
 
+    def add_needs(self, victim: Network, needs: Peaks) -> None:
+        self.open[victim] = replace(self.open[victim], needs=self.open[victim].needs.joined_by(needs))
+
     def end(self, victim: Network, step: int, reason: EndReason) -> list[Event]:
         incident = self.open.pop(victim)
         if not incident.announced:
             return []
         attackers = incident.roster.sample[: 0 if reason == "growth" else None]
         self._recurrence.remember(incident.onset.id, incident.onset.victim, attackers)
+        if reason != "growth":
+            self.history.add(
+                incident.onset.victim, bool(incident.doubt), incident.profile, incident.onset.step
+            )
         return [incident.event("end", step, self._settings, reason)]
 
     def announced(self) -> list[OpenIncident]:
         return [
-            OpenIncident(incident.onset.victim, incident.vector.kind, *astuple(incident.traffic))
-            for incident in self.open.values()
-            if incident.announced
+            OpenIncident(
+                each.onset.victim,
+                each.vector.kind,
+                each.traffic.packets_per_second,
+                each.traffic.bits_per_second,
+                each.traffic.sources,
+                doubtful=bool(each.doubt),
+            )
+            for each in self.open.values()
+            if each.announced
         ]
 
-    def announced_prefixes(self) -> list[Network]:
-        return [victim for victim, incident in self.open.items() if incident.announced and not victim.is_host]
+    def open_attacks(self) -> dict[Network, Peaks]:
+        return {victim: each.profile.peaks for victim, each in self.open.items() if each.announced}
+
+    def open_prefixes(self, step: int) -> OpenPrefixes:
+        under_attack, paused, lately = [], [], step - self._settings.steps_in(PAUSE_SECONDS)
+        for victim, incident in self.open.items():
+            if incident.announced and not victim.is_host:
+                if incident.alarmed_step >= lately:
+                    under_attack.append(victim)
+                else:
+                    paused.append(victim)
+        return OpenPrefixes(under_attack, paused)
 
     def inherited_victims(self) -> list[Network]:
         """Those from a snapshot of format 1, which have no excess until a rule has seen them."""
@@ -127,27 +166,47 @@ class Tracker:
         ]
 
     def to_state(self) -> StoredIncidents:
-        return StoredIncidents(self._last_step, list(self.open.values()), self._recurrence.to_state())
+        earlier = self._recurrence.to_state(), list(self.history.series)
+        return StoredIncidents(self._last_step, list(self.open.values()), *earlier)
 
-    def _start(self, incident: Incident, sighting: Sighting, patience: float) -> Incident | None:
+    def _like(self, incident: Incident, step: int) -> list[Series]:
+        return self.history.like(incident.onset.victim, incident.profile, incident.roster.count, step)
+
+    def _settled(self, incident: Incident, step: int) -> Incident:
+        """Once its first minutes are over, with its size then and the habit that it may be."""
+        if incident.early_packets or step - incident.onset.step < self._settings.steps_in(SETTLED_SECONDS):
+            return incident
+        habit, own = None, incident.profile
+        for series in self._like(incident, step):
+            if series.doubtful:
+                habit = (habit or own).joined_by(series.profile.peaks, own.peers)
+        return replace(incident, early_packets=own.packets, habit=habit)
+
+    def _start(self, incident: Incident, sighting: Sighting, case: Case, patience: float) -> Incident | None:
         """The incident as it is announced, or None if it must wait."""
         settings = self._settings
-        too_young = sighting.step - incident.onset.step < settings.steps_in(patience)
+        # A stretch of calm steps that is above the limit on average has lasted already.
+        lasted = sighting.step - incident.onset.step + sighting.received.inflow.steps - 1
+        too_young = lasted < settings.steps_in(patience)
         if too_young and settings.step <= LONGEST_PATIENT_STEP_SECONDS:
             return None
         resembles = self._recurrence.resemblance(incident.roster.sample)
-        return replace(incident.characterised(sighting, settings), resembles=resembles)
+        recurs = self.history.count(self._like(incident, sighting.step), sighting.step)
+        return replace(incident.characterised(sighting, case, settings), resembles=resembles, recurs=recurs)
 
-    def _update(self, incident: Incident, sighting: Sighting) -> Incident | None:
+    def _update(
+        self, incident: Incident, sighting: Sighting, case: Case, *, at_once: bool
+    ) -> Incident | None:
         """Updates come after 2, 4, 8... steps and then once a minute, and at once if the filters change."""
         settings = self._settings
         longest_pause = max(settings.steps_in(UPDATE_SECONDS), 2)
         pause = min(2 ** min(incident.updates + 1, longest_pause), longest_pause)
         due = sighting.step - (incident.told_step or 0) >= pause
-        if not sighting.attackers.fresh.any() or not (due or incident.escapes_filters(sighting)):
+        has_news = sighting.attackers.fresh.any() and (due or incident.escapes_filters(sighting))
+        if not (has_news or at_once):
             return None
-        told = replace(incident.characterised(sighting, settings), updates=incident.updates + due)
-        return told if due or _advice(told) != _advice(incident) else None
+        told = replace(incident.characterised(sighting, case, settings), updates=incident.updates + due)
+        return told if due or at_once or _advice(told) != _advice(incident) else None
 
     def _last_chance(self, incident: Incident) -> int:
         """The step at whose end the incident is over, unless it is attacked again by then."""

@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-from msgspec.structs import replace
-
 from ctd_worker.detect.baselines.usual_rates import UsualMix
 from ctd_worker.detect.events import Filter
 from ctd_worker.detect.incidents.filters import MOST_FILTERS, FilterMaker
@@ -46,17 +44,22 @@ def renew_filters(
     is_ipv6 = not sighting.victim.is_ipv4
     lacking = lacks(settings, is_ipv6)
     maker, current, paused = FilterMaker(sighting, usual, needs, lacking, forged=forged), [], []
+    taken_back = []
     for rule, matched_step in standing:
         if keys_of(rule, is_ipv6) & lacking:
             continue  # It was made before the setting changed.
         if (rated := maker.rate(rule)).attack_share:
             current.append(rated)
+            if (rule.safe or rule.safe_if_attack) and not rated.safe:
+                taken_back.append(rated)
         elif sighting.step - matched_step < settings.steps_in(PAUSED_FILTER_SECONDS):
-            paused.append((replace(rule, attack_share=0.0), matched_step))
+            paused.append((rated, matched_step))
     falls_short = maker.passing(current).sum() > MOST_PASSING * sighting.attackers.packets.sum()
     if falls_short or escapes(sighting, [rule for rule, _ in standing]):
         current = maker.make()
     elif not all(rule.safe for rule in current):
         made = maker.make()
         current = made if maker.safe_share(made) > maker.safe_share(current) + WORTH_A_CHANGE else current
-    return [*((rule, sighting.step) for rule in current), *paused][:MOST_FILTERS]
+    # A responder holds a filter that only vanishes, so one that has turned harmful must be told once.
+    told = [rule for rule in taken_back if rule not in current] + current
+    return [*((rule, sighting.step) for rule in told), *paused][:MOST_FILTERS]

@@ -7,18 +7,17 @@ import numpy as np
 
 from ctd_worker.detect.arrays import Mask
 from ctd_worker.detect.evidence import Evidence
-from ctd_worker.detect.incidents.attack import Attack, soonest
-from ctd_worker.detect.incidents.carpets import find_carpets
+from ctd_worker.detect.incidents.attack import Attack
+from ctd_worker.detect.incidents.carpets import OpenPrefixes, find_carpets
 from ctd_worker.detect.measure.targets import Target
-from ctd_worker.detect.networks import Network
 from ctd_worker.detect.policy import Policy
 from ctd_worker.detect.rises.alarm import Alarm
 
 
 def find_attacks(
-    evidence: Evidence, alarms: Sequence[Alarm], open_prefixes: Sequence[Network], policy: Policy
+    evidence: Evidence, alarms: Sequence[Alarm], open_prefixes: OpenPrefixes, policy: Policy
 ) -> list[Attack]:
-    """Prefixes first, then hosts. Carpets inside `open_prefixes` are taken for the attacks on those."""
+    """Prefixes first, then hosts."""
     if not alarms:
         return []
     by_host: defaultdict[Target, list[Alarm]] = defaultdict(list)
@@ -50,4 +49,4 @@ def _attack_on_host(evidence: Evidence, host: Target, alarms: Sequence[Alarm]) -
     places = np.unique(
         np.concatenate([alarm.streams.places for alarm in alarms if alarm.level >= min(level, 1)])
     )
-    return Attack(host.network, level, evidence.streams(places), soonest(alarms))
+    return Attack(host.network, level, evidence.streams(places), alarms)

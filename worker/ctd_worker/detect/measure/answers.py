@@ -76,6 +76,17 @@ def read_answers(inflow: Inflow, sent_before: Keys) -> Answers:
     return Answers(answered, answered & _would_be_wanted(inflow, returned), sent)
 
 
+def share_answering(inflow: Inflow, answers: Answers) -> float | None:
+    """The share of the hosts with lasting sessions that is seen to answer them; None if none has any."""
+    sessions = inflow.kind.in_session & inflow.seen_often & inflow.watched
+    if not sessions.any():
+        return None
+    if not answers.answered.any():
+        return 0.0
+    answering = np.count_nonzero(inflow.by_host(sessions & answers.answered))
+    return answering / np.count_nonzero(inflow.by_host(sessions))
+
+
 def _pair(sources: Keys, destinations: Keys) -> Keys:
     return combine(sources, destinations) & ~_ICMP_BIT
 

@@ -34,6 +34,18 @@ class Cells:
         starts, ends = self.targets.searchsorted(numbers), self.targets.searchsorted(numbers, "right")
         return spans(starts, ends), np.arange(len(numbers)).repeat(ends - starts)
 
+    def holding(self, streams: Indices) -> Indices:
+        """Shape (widths, streams): the cells that hold each of these streams, its host's first."""
+        places, first = [self.cell_of_stream[streams]], 0
+        for wider in self.wider_cells:
+            places.append(wider[places[-1] - first] + first + len(wider))
+            first += len(wider)
+        return np.array(places)
+
+    def total(self, values: Floats) -> Floats:
+        """The sum in each cell of a value of each stream."""
+        return _total(self.cell_of_stream, self.wider_cells, values, len(self.keys))
+
     def share(self, inflow: Inflow, streams: Mask) -> Floats:
         """The share of each cell's packets that these streams hold."""
         if not streams.any():

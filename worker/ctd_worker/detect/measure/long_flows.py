@@ -10,7 +10,7 @@ from ctd_worker.detect.measure.untimed import overtaken_by
 from ctd_worker.detect.quantities import Amounts
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.steps.keys import Indices, combine, find
-from ctd_worker.steps.rows import WIDTH, Rows, counts, join, stream_keys, take, unpack_details, unpack_timing
+from ctd_worker.steps.rows import WIDTH, Rows, are_untimed, counts, join, stream_keys, take, unpack_timing
 from ctd_worker.steps.slab import Slab
 from ctd_worker.stored import Part
 
@@ -57,7 +57,7 @@ class LongFlows(Part, frozen=True, tag=3):
         flows, exported = take(rows, long), ended[long]
         is_older = long >= len(rows) - len(self)
         until = _counted_until(flows, exported, ~is_older, settings)
-        if unpack_details(flows).untimed.any():
+        if are_untimed(flows).any():
             # Their durations are guesses, so a sequel seldom begins where they ended.
             for slab in slabs:
                 until[(slab.step < until) & overtaken_by(slab, flows, exported)] = slab.step

@@ -125,11 +125,11 @@ class Exports(Part, frozen=True, tag=3):
 
 def overtaken_by(slab: Slab, flows: layout.Rows, ended: Indices) -> Mask:
     """The untimed `flows`, exported in the steps `ended`, to which the slab has a sequel."""
-    fresh = layout.take(slab.rows, np.flatnonzero(layout.unpack_details(slab.rows).untimed))
+    fresh = layout.take(slab.rows, np.flatnonzero(layout.are_untimed(slab.rows)))
     keys = layout.stream_keys(fresh)
     order = keys.argsort()
     places, found = find(keys[order], layout.stream_keys(flows))
-    overtaken: Mask = found & layout.unpack_details(flows).untimed & (ended < slab.step)
+    overtaken: Mask = found & layout.are_untimed(flows) & (ended < slab.step)
     held = np.flatnonzero(overtaken)
     earlier, later = layout.take(flows, held), layout.take(fresh, order[places[held]])
     overtaken[held] = _is_sequel(earlier, later, slab.step - ended[held])
@@ -153,7 +153,7 @@ def _is_sequel(earlier: layout.Rows, later: layout.Rows, gaps: Indices) -> Mask:
 
 def _heavy_rows(rows: layout.Rows) -> Indices:
     """The untimed rows in which one flow alone is large enough to make a spike."""
-    places = np.flatnonzero(layout.unpack_details(rows).untimed)
+    places = layout.are_untimed(rows).nonzero()[0]
     if not len(places):
         return places
     untimed = layout.take(rows, places)

@@ -28,9 +28,13 @@ class Alarm:
     """How much of the level each of those streams makes up."""
     excess: Excess
     """The measurement, as events tell it."""
+    sure_bits: float = 0.0
+    """The bits a second above the past that chance cannot explain, where the rule has measured them."""
     patience: float = 0.0
     """Seconds for which it must last before it is announced."""
     may_be_clients: bool = False
-    """If so, it is accepted as growth after an hour."""
+    """Normal hosts of this network receive such traffic from their clients."""
     from_the_start: bool = False
     """What has been learned of this traffic is the flood itself."""
+    crept_in: bool = False
+    """It stands out only from earlier days, so its sources and rates may have become usual by now."""

@@ -4,9 +4,14 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from ctd_worker.detect.arrays import share_of
+import numpy as np
+
+from ctd_worker.detect.arrays import Floats, group_totals, ratio, share_of, sum_by
+from ctd_worker.detect.baselines.peaks import Peaks
+from ctd_worker.detect.baselines.readings import Layer, is_heavy, peer_keys
 from ctd_worker.detect.evidence import Evidence, KnownStreams
 from ctd_worker.detect.explain.mixes import Familiarity, Gain, explain_gain
+from ctd_worker.detect.measure.streams import Streams
 from ctd_worker.detect.measure.targets import Target
 from ctd_worker.detect.measure.traits import TrafficKind, kind_of
 from ctd_worker.detect.policy import Policy
@@ -15,6 +20,12 @@ from ctd_worker.steps.kinds import BARE, TCP, UDP
 
 UDP_FOR_EACH_TCP_PACKET = 4.0
 """A gain in TCP data accounts for up to this much UDP on the same service, as in HTTP/3 and BitTorrent."""
+QUIET_SWING = 1.25
+"""What came quietly before is no news up to this many times its peak then."""
+TWO_WAY_SHARE = 0.5
+"""The exporter sees both directions if this share of the hosts that receive sessions is seen to answer."""
+SILENT_HOST_FLOORS = 0.1
+"""A host that usually receives more session packets, and is not seen to send, answers by another path."""
 VOUCHING_TCP_FLOORS = 5.0
 """A gain in TCP data of this many floors may be a flood itself, and accounts for no UDP."""
 
@@ -30,7 +41,10 @@ class KindRise:
     usual: Rate
     """The mean of about 10 minutes. Traffic that has no past is taken to be usual as it is."""
     allowed: Rate
-    """The most that is no news: twice the usual at the default sensitivity, and what is `vouched`."""
+    """The most that is no news: twice the usual at the default sensitivity, or a little more than has come
+    quietly before, and what is `vouched`."""
+    allowed_by_week: Rate
+    """The same by earlier days alone: twice what came quietly at this time of day."""
     has_no_past: bool
     """Some of it began in the warm-up."""
     vouched: Rate = NO_RATE
@@ -51,6 +65,7 @@ class Rise:
         number: int,
         *,
         rate_rose: bool,
+        is_above_earlier_days: bool,
         usual_suspects: float | None,
     ) -> None:
         self._evidence, self._margin = evidence, policy.usual_margin
@@ -58,6 +73,8 @@ class Rise:
         self.policy = policy.of_target(self.target.network, self.target.widening)
         self.rate_rose = rate_rose
         """Its packets, bits or connections stand out from its past."""
+        self.is_above_earlier_days = is_above_earlier_days
+        """Its packets that need no handshake stand out from those at this time on earlier days."""
         self.usual_suspects = usual_suspects
         """The most suspect sources that its past accounts for; None unless it has clearly more now."""
 
@@ -72,24 +89,68 @@ class Rise:
 
     @cached_property
     def kinds(self) -> list[KindRise]:
-        """What it receives, by kind. Empty unless its rate rose."""
-        if not self.rate_rose:
+        """What it receives, by kind. Empty unless its rate stands out."""
+        if not (self.rate_rose or self.is_above_earlier_days):
             return []
         view = self._evidence.what
         own = view.cells.of_target(self.target.number)
         now, early = view.cells.rates[own], view.early_share[own]
         usual = (view.past.mean[own] * view.ticks.backlog).at_least(now * early)
+        # What came quietly is kept in packets. Its other units are taken to be as they are now.
+        before = now * ratio(self._quiet_before(own), now.packets)
         columns = zip(
             map(kind_of, view.cells.kinds[own].tolist()),
             now.each(),
             view.past.recent[own].each(),
             usual.each(),
-            (usual * self._margin).each(),
+            (usual * self._margin).at_least(before * QUIET_SWING).each(),
+            (before * (self._margin * view.ticks.backlog)).each(),
             (early > 0).tolist(),
             strict=True,
         )
         kinds = [KindRise(*fields) for fields in columns]
         return _with_vouched_udp(kinds, VOUCHING_TCP_FLOORS * self.policy.floor.packets)
+
+    def _quiet_before(self, cells: slice) -> Floats:
+        """For each of its cells, the packets a second that are like what has come before with no alarm.
+
+        What heavy senders sent accounts only for heavy senders, and what a peer sent only for that peer.
+        """
+        week, view, step = self._evidence.week, self._evidence.what, self._evidence.inflow.step
+        keys, streams = view.cells.keys[cells], self.streams
+        places, packets = view.cells.kinds[cells].searchsorted(streams.kind.number), streams.rates.packets
+        heavy_now = sum_by(places, packets * is_heavy(streams.inflow, streams.places), len(keys))
+        by_heavy = np.minimum(week.on_earlier_days(keys, Layer.HEAVY_SENDERS, step), heavy_now)
+        if streams.peak_as_peer.any():
+            sent = group_totals(peer_keys(streams.inflow, streams.places), packets)
+            like_before = packets * np.minimum(ratio(streams.peak_as_peer, sent), 1)
+            by_heavy = np.maximum(by_heavy, sum_by(places, like_before, len(keys)))
+        return week.on_earlier_days(keys, Layer.LIGHT_SENDERS, step) + by_heavy
+
+    @property
+    def open_attack(self) -> Peaks | None:
+        """The traffic of the announced incident whose victim it is."""
+        return self._evidence.open_attacks.get(self.target.network)
+
+    @property
+    def answers_are_seen(self) -> bool:
+        """The exporter would show it if this host answered its sources."""
+        if self._evidence.answering_share < TWO_WAY_SHARE:
+            return False
+        usual = sum(each.usual.packets for each in self.kinds if not each.kind.needs_no_handshake)
+        return usual < SILENT_HOST_FLOORS * self.policy.floor.packets or len(self._sent) > 0
+
+    def sent_back_to(self, streams: Streams) -> float:
+        """The session packets a second that this host sends to the sources of these streams."""
+        sent = self._sent
+        to_them = np.isin(sent.inflow.host_keys[sent.hosts], streams.source_keys) & ~sent.kind.unsolicited
+        packets = sent.samples * sent.sampling * sent.scale * sent.inflow.weight[sent.places]
+        return float(packets[to_them].sum()) / self.step_seconds
+
+    @cached_property
+    def _sent(self) -> Streams:
+        inflow = self._evidence.inflow
+        return Streams(inflow, np.flatnonzero(inflow.source_keys == inflow.host_keys[self.target.number]))
 
     @property
     def has_no_past(self) -> bool:

@@ -1,26 +1,34 @@
 """Finding the few targets that the rules need to see, among all those of a step.
 
 A target passes if its rate or its suspect sources have risen by half a floor, which is enough to keep an
-incident open, or if it is above its ceiling. No rule hears of any other.
+incident open, if it is above earlier days, or if it is above its ceiling. No rule hears of any other.
+
+Session packets are the exception, as downloads rise by many floors all day long. They count only as far as
+they may come from a crowd, and `SESSION_FLOORS` of them count as one.
 """
 
 import numpy as np
 
 from ctd_worker.detect.arrays import Floats, largest, ratio, sum_by
+from ctd_worker.detect.baselines.readings import Layer
 from ctd_worker.detect.baselines.usual_sources import Suspects
 from ctd_worker.detect.evidence import Evidence
-from ctd_worker.detect.policy import Policy
+from ctd_worker.detect.measure.traits import KindColumns
+from ctd_worker.detect.policy import Limits, Policy
 from ctd_worker.detect.quantities import STANDARD_ERRORS, UNITS, Rates, Unit
 from ctd_worker.detect.rises.alarm import KEEPS_OPEN
 from ctd_worker.detect.rises.rise import Rise
+from ctd_worker.detect.rises.selections import SAMPLES_FOR_EACH_STRANGER
 from ctd_worker.detect.rises.strangers import PREFIX_SOURCE_FLOORS
 from ctd_worker.steps.keys import Indices
 
 MOST_RISES = 1024
 """By rate, and as many by sources. Smaller ones are not judged."""
 
-SESSION_FLOORS = 5.0
-"""Sessions count only by their packets, and this many floors count as one: downloads are that fast."""
+SESSION_FLOORS = 3.0
+"""The lowest limit that any rule may set on session packets from many sources."""
+TRANSFER_FLOORS = 100.0
+"""The same for session packets from a few."""
 BURST_SWING = 0.5
 """The share by which sources may exceed a past burst without counting: bursts recur at about one height."""
 LEAST_MORE_SOURCES = 0.2
@@ -29,32 +37,49 @@ LEAST_MORE_SOURCES = 0.2
 
 def find_rises(evidence: Evidence, policy: Policy) -> list[Rise]:
     """In the order of the targets, so hosts come first."""
-    by_rate, by_sources = set(_risen_rates(evidence, policy).tolist()), _risen_sources(evidence, policy)
+    targets = evidence.targets
+    lengths = targets.lengths() if policy.has_floors else 0
+    floors = policy.floors(targets.addresses, lengths, targets.widenings)
+    by_rate = set(_risen_rates(evidence, policy, floors).tolist())
+    by_sources = _risen_sources(evidence, policy)
     others = [
         *_crowded_from_the_start(evidence, policy).tolist(),
         *_above_ceilings(evidence, policy).tolist(),
     ]
+    by_week = set(_above_earlier_days(evidence, policy, floors).tolist())
     return [
-        Rise(evidence, policy, number, rate_rose=number in by_rate, usual_suspects=by_sources.get(number))
-        for number in sorted({*by_rate, *by_sources, *others})
+        Rise(
+            evidence,
+            policy,
+            number,
+            rate_rose=number in by_rate,
+            is_above_earlier_days=number in by_week,
+            usual_suspects=by_sources.get(number),
+        )
+        for number in sorted({*by_rate, *by_week, *by_sources, *others})
     ]
 
 
-def _risen_rates(evidence: Evidence, policy: Policy) -> Indices:
+def _risen_rates(evidence: Evidence, policy: Policy, floors: Limits) -> Indices:
     view, targets, cells = evidence.what, evidence.targets, evidence.what.cells
     # What has no past counts in full here, since it may be a flood that was there from the start.
     allowed = view.past.mean * (policy.usual_margin * view.ticks.backlog * (view.early_share == 0))
-    floors = policy.floors(
-        targets.addresses, targets.lengths() if policy.has_floors else 0, targets.widenings
-    )
     limits: dict[Unit, Floats] = {
         "packets": floors.packets,
         "bits": floors.bits,
         "connections": np.full(len(targets), policy.connection_floor),
     }
-    gained = np.zeros(len(targets), bool)
+    gained, in_session = np.zeros(len(targets), bool), KindColumns(cells.kinds).in_session
+    for victim in evidence.open_attacks:
+        if victim.is_host:
+            gained[evidence.inflow.hosts_in(victim)] = True
     for unit in UNITS:
         gain = np.maximum(cells.rates.of_unit(unit) - allowed.of_unit(unit), 0)
+        if unit == "packets":
+            from_crowds = np.minimum(gain, _session_packets_of_crowds(evidence, policy))
+            gain = np.where(in_session, from_crowds / SESSION_FLOORS + gain / TRANSFER_FLOORS, gain)
+        elif unit == "bits":
+            gain *= ~in_session
         gained |= sum_by(cells.targets, gain, len(targets)) >= KEEPS_OPEN * limits[unit]
     numbers = gained.nonzero()[0]
     if not len(numbers):
@@ -67,6 +92,41 @@ def _risen_rates(evidence: Evidence, policy: Policy) -> Indices:
     )
     highest = largest(levels, MOST_RISES)
     risen: Indices = numbers[highest[levels[highest] >= KEEPS_OPEN]]
+    return risen
+
+
+def _session_packets_of_crowds(evidence: Evidence, policy: Policy) -> Floats:
+    """For each cell, the most packets a second that `outside_connections` could find in it."""
+    inflow = evidence.inflow
+    unwanted = inflow.source_share * ~evidence.answers.wanted
+    crowded = (inflow.by_host(unwanted) >= policy.source_floor)[inflow.hosts]
+    of_strangers = unwanted * inflow.sampling * (SAMPLES_FOR_EACH_STRANGER / inflow.seconds)
+    return evidence.what.cells.total(np.where(crowded, inflow.rates.packets, of_strangers))
+
+
+def _above_earlier_days(evidence: Evidence, policy: Policy, floors: Limits) -> Indices:
+    """The targets whose smoothed rate of packets that need no handshake is a floor above earlier days."""
+    week, step, cells, recent = (
+        evidence.week,
+        evidence.inflow.step,
+        evidence.what.cells,
+        evidence.what.past.recent,
+    )
+    if not week.knows_this_hour(step):
+        return np.empty(0, np.intp)
+    load = np.maximum(
+        recent.packets / floors.packets[cells.targets], recent.bits / floors.bits[cells.targets]
+    )
+    load *= KindColumns(cells.kinds).needs_no_handshake
+    own, _ = cells.of_targets(np.flatnonzero(sum_by(cells.targets, load, 0) >= 1))
+    if not len(own):
+        return own
+    layers = (Layer.LIGHT_SENDERS, Layer.HEAVY_SENDERS)
+    light, heavy = (week.on_earlier_days(cells.keys[own], layer, step) for layer in layers)
+    gained = np.maximum(1 - ratio(policy.usual_margin * (light + heavy), recent.packets[own]), 0)
+    levels = sum_by(cells.targets[own], load[own] * gained, 0)
+    highest = largest(levels, MOST_RISES)
+    risen: Indices = highest[levels[highest] >= 1]
     return risen
 
 
@@ -96,6 +156,10 @@ def _risen_sources(evidence: Evidence, policy: Policy) -> dict[int, float]:
     # A prefix's bursts are not allowed for, or a scanner's sweep of it would hide the next carpet.
     bursts = view.past.peak * is_host * (1 + BURST_SWING / policy.sensitivity)
     allowed = (Suspects.among(usual) * policy.usual_margin).at_least(bursts)
+    quiet = evidence.week.suspects_on_earlier_days(evidence.targets.keys, evidence.inflow.step)
+    allowed = allowed.at_least(
+        Suspects.of(suspect=quiet, unexplained=quiet) * (1 + BURST_SWING / policy.sensitivity)
+    )
     # Once R has dropped a host's fibers, its crowd is unexplained again, and that is no news.
     in_basis = np.pad(view.crowds.in_basis, (0, len(is_host) - len(view.crowds.in_basis)))
     most = np.where(in_basis, allowed.unexplained, allowed.suspect)

@@ -4,7 +4,7 @@ import numpy as np
 
 from ctd_worker.detect.arrays import Mask, group_totals
 from ctd_worker.detect.evidence import KnownStreams
-from ctd_worker.steps.kinds import BARE, SIZE_LIMITS
+from ctd_worker.steps.kinds import ACK, BARE, FULL, SIZE_LIMITS
 
 SAMPLES_FOR_EACH_STRANGER = 2.0
 """Where the samples are too few to show a crowd, it is enough that sources have at most this many each."""
@@ -15,11 +15,20 @@ UNIFORM_SHARE = 0.9
 def outside_connections(streams: KnownStreams, source_floor: float) -> Mask:
     """The session packets that come from many sources, and show no lasting connection of a client."""
     lasting = (streams.one_connection & streams.seen_often) | streams.acquaintance.same_connection
-    connected = lasting & ~streams.kind.is_reply
+    # TCP marks data that does not fill a packet as pushed. Bots that send one size of filler do not.
+    unpushed = (streams.kind.shape > BARE) & (streams.kind.shape < FULL) & (streams.tcp_flags == ACK)
+    connected = lasting & ~streams.kind.is_reply & ~(unpushed & of_one_size(streams))
     loose = ~streams.kind.needs_no_handshake & ~connected & ~streams.wanted
-    sources, samples = (streams.host_totals(each * loose) for each in (streams.source_share, streams.samples))
+    return from_a_crowd(streams, loose, source_floor)
+
+
+def from_a_crowd(streams: KnownStreams, chosen: Mask, source_floor: float) -> Mask:
+    """The `chosen` streams of those hosts to which they come from many sources."""
+    sources, samples = (
+        streams.host_totals(each * chosen) for each in (streams.source_share, streams.samples)
+    )
     from_many: Mask = sources >= np.minimum(source_floor, samples / SAMPLES_FOR_EACH_STRANGER)
-    return loose & from_many
+    return chosen & from_many
 
 
 def of_one_size(streams: KnownStreams) -> Mask:

@@ -1,7 +1,7 @@
 """What the rules on rates share: how far some traffic is above its past, and the alarm for that."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from ctd_worker.detect.evidence import KnownStreams
 from ctd_worker.detect.measure.traits import TrafficKind
 from ctd_worker.detect.quantities import LIMIT_UNITS, NO_RATE, STANDARD_ERRORS, Limit, Rate, Unit
 from ctd_worker.detect.rises.alarm import CLIENT_PATIENCE_SECONDS, KEEPS_OPEN, Alarm
-from ctd_worker.detect.rises.rise import Rise
+from ctd_worker.detect.rises.rise import KindRise, Rise
 from ctd_worker.steps.kinds import TCP
 
 Selection = Callable[[KnownStreams], Mask]
@@ -56,15 +56,20 @@ class _CountedKind(NamedTuple):
 class Surplus:
     """The part of a target's `counted` streams that is more than its past accounts for."""
 
-    def __init__(self, rise: Rise, counted: Selection, *, from_the_start: bool = False) -> None:
-        """With `from_the_start` the past accounts for nothing, as it may be the flood itself."""
-        self._rise, self._selection, self._from_the_start = rise, counted, from_the_start
+    def __init__(
+        self, rise: Rise, counted: Selection, *, from_the_start: bool = False, crept_in: bool = False
+    ) -> None:
+        """With `from_the_start` the past accounts for nothing, as it may be the flood itself.
+
+        With `crept_in` only earlier days do, as the last minutes may be.
+        """
+        self._rise, self._selection = rise, counted
+        self._from_the_start, self._crept_in = from_the_start, crept_in
 
     def may_reach(self, amount: float, unit: Unit) -> bool:
         """A quick test, by all of the target's streams, that spares most rises any closer look."""
-        if self._from_the_start:
-            return sum(each.now.of(unit) for each in self._rise.kinds) >= amount
-        return sum(max(each.now.of(unit) - each.allowed.of(unit), 0) for each in self._rise.kinds) >= amount
+        gains = (each.now.of(unit) - self._allowed(each).of(unit) for each in self._rise.kinds)
+        return sum(gain for gain in gains if gain > 0) >= amount
 
     def sure(self, unit: Unit) -> float:
         """The surplus a second, less what luck in sampling could explain.
@@ -78,6 +83,13 @@ class Surplus:
             gain - STANDARD_ERRORS * error, min(recent_gain - STANDARD_ERRORS * recent_error, gain), 0.0
         )
 
+    def is_near(self, limit: Limit, units: Sequence[Unit] = LIMIT_UNITS) -> bool:
+        """Whether it could keep an incident open at this limit. It costs far less than judging a mix."""
+        least = limit.times(KEEPS_OPEN)
+        return any(
+            self.may_reach(least.of(unit), unit) and self.sure(unit) >= least.of(unit) for unit in units
+        )
+
     def alarm_above(
         self, limit: Limit, *, may_be_clients: bool = False, packets_only: bool = False
     ) -> Alarm | None:
@@ -86,19 +98,18 @@ class Surplus:
         Traffic that `may_be_clients` must last `CLIENT_PATIENCE_SECONDS` before it is announced.
         """
         units: tuple[Unit, ...] = ("packets",) if packets_only else LIMIT_UNITS
-        if not any(self.may_reach(KEEPS_OPEN * limit.of(unit), unit) for unit in units):
+        if not self.is_near(limit, units):
             return None
         levels = {unit: self.sure(unit) / limit.of(unit) for unit in units}
         unit = max(levels, key=levels.__getitem__)
-        if levels[unit] < KEEPS_OPEN:
-            return None
         at_fault = self._kinds_at_fault(limit, unit)
         streams = self.streams.where(
             np.isin(self.streams.kind.number, [each.kind.number for each in at_fault])
         )
         if not len(streams):
             return None
-        blame = 1.0 if self._from_the_start else np.maximum(1 - streams.usual_share, LEAST_BLAME)
+        has_past = not (self._from_the_start or self._crept_in)
+        blame = np.maximum(1 - streams.usual_share, LEAST_BLAME) if has_past else 1.0
         parts = streams.rates.of_unit(unit) * blame / limit.of(unit)
         long_flows = streams.lasted * self._rise.step_seconds > LONG_FLOW_SECONDS
         has_lasted = parts[long_flows].sum() > parts.sum() / 2
@@ -109,9 +120,11 @@ class Surplus:
             streams=streams,
             parts=parts,
             excess=self._as_told(at_fault, limit, unit),
+            sure_bits=self.sure("bits"),
             patience=EXPORT_SKEW_SECONDS if has_lasted else CLIENT_PATIENCE_SECONDS * may_be_clients,
             may_be_clients=may_be_clients,
             from_the_start=self._from_the_start,
+            crept_in=self._crept_in,
         )
 
     @cached_property
@@ -135,12 +148,17 @@ class Surplus:
     def _kinds(self) -> list[_CountedKind]:
         counted = []
         for each, share in zip(self._rise.kinds, self.shares, strict=True):
-            allowed = NO_RATE if self._from_the_start else each.allowed
+            allowed = self._allowed(each)
             gained = max(1 - share_of(allowed.packets, each.now.packets), 0.0)
             # The past is that of all streams of the kind, so the counted ones cannot be more than it leaves.
             weight = min(share_of(share, gained), 1.0)
             counted.append(_CountedKind(each.kind, each.now, each.recent, allowed, gained, weight))
         return counted
+
+    def _allowed(self, kind: KindRise) -> Rate:
+        if self._from_the_start:
+            return NO_RATE
+        return kind.allowed_by_week if self._crept_in else kind.allowed
 
     def _gain_and_error(self, unit: Unit, rate_of: Callable[[_CountedKind], Rate]) -> tuple[float, float]:
         gain = variance = 0.0

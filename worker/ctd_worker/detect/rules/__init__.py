@@ -16,13 +16,16 @@ NAMES = (
     "request_flood",
     "session_flood",
     "reply_flood",
+    "unanswered",
     "overwhelming",
+    "ramp",
     "unsolicited_from_the_start",
     "datagrams_from_the_start",
     "sessions_from_the_start",
     "reconnects",
     "crowd",
     "crowd_from_the_start",
+    "goes_on",
 )
 """Where several fire on one victim, its event tells of the first among those that need wait least."""
 

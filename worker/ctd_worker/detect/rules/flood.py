@@ -27,9 +27,11 @@ _PORT_80 = SERVICES.index(80)
 
 def flood(rise: Rise, policy: TargetPolicy) -> Alarm | None:
     """A mix that is new to the network alarms at one floor, at once. A known one must be larger, and last."""
+    surplus = Surplus(rise, _unwanted_without_handshake)
+    if not surplus.is_near(policy.floor):
+        return None
     if rise.mix_is_known and _is_mostly_sessions(rise):
         return None  # A flash crowd brings its SYNs and lookups with it.
-    surplus = Surplus(rise, _unwanted_without_handshake)
     if _may_be_a_tunnel(rise, surplus):
         floors = TUNNEL_FLOORS
     else:

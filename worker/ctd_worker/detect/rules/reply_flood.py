@@ -14,13 +14,13 @@ FLOORS = 15.0
 
 def reply_flood(rise: Rise, policy: TargetPolicy) -> Alarm | None:
     """A host gains a great many replies from many sources, though their mix is a normal one."""
-    if not rise.target.is_host or not rise.sessions_are_known:
+    if not rise.target.is_host:
         return None
 
     def counted(streams: KnownStreams) -> Mask:
         replies = streams.kind.in_session & streams.kind.is_reply
         return replies & outside_connections(streams, policy.source_floor)
 
-    return Surplus(rise, counted).alarm_above(
-        policy.floor.times(FLOORS), may_be_clients=True, packets_only=True
-    )
+    limit = policy.floor.times(FLOORS)
+    alarm = Surplus(rise, counted).alarm_above(limit, may_be_clients=True, packets_only=True)
+    return alarm if alarm and rise.sessions_are_known else None

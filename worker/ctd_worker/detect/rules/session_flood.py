@@ -14,12 +14,10 @@ FLOORS = 5.0
 
 def session_flood(rise: Rise, policy: TargetPolicy) -> Alarm | None:
     """Many sources send session packets outside any lasting connection, in a mix that is new here."""
-    if rise.sessions_are_known:
-        return None
 
     def counted(streams: KnownStreams) -> Mask:
         return streams.kind.in_session & outside_connections(streams, policy.source_floor)
 
-    return Surplus(rise, counted).alarm_above(
-        policy.floor.times(FLOORS), may_be_clients=True, packets_only=True
-    )
+    limit = policy.floor.times(FLOORS)
+    alarm = Surplus(rise, counted).alarm_above(limit, may_be_clients=True, packets_only=True)
+    return alarm if alarm and not rise.sessions_are_known else None
