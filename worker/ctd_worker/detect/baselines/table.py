@@ -76,7 +76,7 @@ class Table:
             slots[new] = np.arange(len(new)) + len(self.keys) + 1
             self.keys = np.insert(self.keys, entries.places[new], entries.keys[new])
             self._slots = np.insert(self._slots, entries.places[new], slots[new])
-        self._values[slots], self._written[slots] = values.T, tick
+        self._values[slots], self._written[slots] = values.T.astype(self._values.dtype, order="C"), tick
         self._values[_NO_SLOT] = self._written[_NO_SLOT] = 0
         if len(new) and len(self.keys) > self._limit:
             whole = self.to_state()

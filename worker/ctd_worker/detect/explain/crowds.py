@@ -9,7 +9,7 @@ from ctd_worker.detect.arrays import Floats, Mask, as_rows, largest, ratio
 from ctd_worker.detect.explain.factors import OFFERED
 from ctd_worker.detect.measure.inflow import Inflow
 from ctd_worker.detect.settings import DetectorSettings
-from ctd_worker.steps.keys import Indices, find
+from ctd_worker.steps.keys import Indices, among
 
 SMALLEST_CROWD = 0.25
 """As a share of `--min-sources`. Fewer sources cannot matter to an alarm, so R is not asked about them."""
@@ -85,7 +85,7 @@ def explain_crowds(
         np.sqrt(np.bincount(entry_of_stream, presence[places], len(entries))),
         labels[hosts, None],
     )
-    _, known = find(model.basis.rows.view(np.uint64), fibers.rows.view(np.uint64))
+    known = among(fibers.rows.view(np.uint64), model.basis.rows.view(np.uint64))
     # Strangers lie wholly in the residual, so only the other entries need projecting.
     bounds = np.flatnonzero(known).searchsorted(fibers.indptr)
     familiar = Fibers(bounds, fibers.rows[known], fibers.values[known], fibers.labels)

@@ -63,7 +63,7 @@ def cell_keys(targets: Keys, kinds: Kinds) -> Keys:
 
 def measure_cells(inflow: Inflow, targets: Targets) -> Cells:
     """A cell is numbered by its target's number, followed by the bits of its kind."""
-    cells, cell_of_stream = _number(inflow.hosts, inflow.kind.number)
+    cells, cell_of_stream = _number(inflow.hosts, inflow.kind.number, nearly_sorted=True)
     by_width, wider_cells, hosts = [cells], [], cells >> KIND_BITS
     for prefix_of_host in targets.prefixes.values():
         cells, places = _number(prefix_of_host[hosts], cells & KIND_MASK)
@@ -78,9 +78,9 @@ def measure_cells(inflow: Inflow, targets: Targets) -> Cells:
     return Cells(keys, owners, kinds, rates, cell_of_stream, wider_cells)
 
 
-def _number(targets: Indices, kinds: Kinds) -> tuple[Indices, Indices]:
+def _number(targets: Indices, kinds: Kinds, *, nearly_sorted: bool = False) -> tuple[Indices, Indices]:
     """The distinct cells of these items, and each item's place among them."""
-    cells, places = distinct((targets << KIND_BITS | kinds).view(np.uint64))
+    cells, places = distinct((targets << KIND_BITS | kinds).view(np.uint64), nearly_sorted=nearly_sorted)
     return cells.view(np.int64), places
 
 

@@ -127,7 +127,7 @@ def read_inflow(slabs: Sequence[Slab], flowing: Flowing, policy: Policy, seconds
     pairs = combine(sources, destinations)
     order: Indices | slice = slice(None)
     if len(rows) > len(slab):
-        _, host_of_row = distinct(destinations)
+        _, host_of_row = distinct(destinations, nearly_sorted=True)
         order = pack_keys(host_of_row, pairs).argsort(kind="stable")
         rows, ended, weights = layout.take(rows, order), ended[order], weights[order]
         destinations, sources, pairs = destinations[order], sources[order], pairs[order]

@@ -9,7 +9,7 @@ from ctd_worker.detect.arrays import Floats, Mask, largest
 from ctd_worker.detect.measure.untimed import overtaken_by
 from ctd_worker.detect.quantities import Amounts
 from ctd_worker.detect.settings import DetectorSettings
-from ctd_worker.steps.keys import Indices, combine, find
+from ctd_worker.steps.keys import Indices, among, combine, may_be_among
 from ctd_worker.steps.rows import WIDTH, Rows, are_untimed, counts, join, stream_keys, take, unpack_timing
 from ctd_worker.steps.slab import Slab
 from ctd_worker.stored import Part
@@ -47,15 +47,13 @@ class LongFlows(Part, frozen=True, tag=3):
     def beside(self, slabs: Sequence[Slab], settings: DetectorSettings) -> tuple[Flowing, Self]:
         """All that flows in the steps of these slabs, and the long flows that still count after them."""
         steps = np.array([slab.step for slab in slabs])
-        rows = join([*(slab.rows for slab in slabs), *([self.rows] if len(self) else [])])
-        ended = np.append(steps.repeat([len(slab) for slab in slabs]), self.ended)
-        weights = np.full(len(rows), 1 / len(steps))
-        long = np.flatnonzero(_lasted(rows))
-        if not len(long):
-            return Flowing(rows, ended, weights), type(self).none()
+        rows, ended = join([slab.rows for slab in slabs]), steps.repeat([len(slab) for slab in slabs])
+        weights, long = np.full(len(rows), 1 / len(steps)), np.flatnonzero(_lasted(rows))
+        if not len(long) and not len(self):
+            return Flowing(rows, ended, weights), self
 
-        flows, exported = take(rows, long), ended[long]
-        is_older = long >= len(rows) - len(self)
+        flows, exported = join([take(rows, long), self.rows]), np.append(ended[long], self.ended)
+        is_older = np.arange(len(flows)) >= len(long)
         until = _counted_until(flows, exported, ~is_older, settings)
         if are_untimed(flows).any():
             # Their durations are guesses, so a sequel seldom begins where they ended.
@@ -63,11 +61,16 @@ class LongFlows(Part, frozen=True, tag=3):
                 until[(slab.step < until) & overtaken_by(slab, flows, exported)] = slab.step
         # After a reset of the clock, older flows may lie in the future.
         until[is_older & (exported >= steps[0])] = steps[0]
-        weights[long] *= np.maximum(steps.searchsorted(until) - steps.searchsorted(exported), 0)
+        shares = np.maximum(steps.searchsorted(until) - steps.searchsorted(exported), 0) / len(steps)
+        weights[long] = shares[~is_older]
+        older = np.flatnonzero(is_older & (shares > 0))
+        flowing = Flowing(
+            join([rows, take(flows, older)]),
+            np.append(ended, exported[older]),
+            np.append(weights, shares[older]),
+        )
         running = np.flatnonzero(until > steps[-1] + 1)
         kept = running[largest(_packets_a_step(flows)[running], MAX_ROWS)]
-        counted = weights.nonzero()[0]
-        flowing = Flowing(take(rows, counted), ended[counted], weights[counted])
         return flowing, type(self)(take(flows, kept), exported[kept])
 
 
@@ -80,10 +83,13 @@ def _counted_until(flows: Rows, ended: Indices, is_new: Mask, settings: Detector
     # A sequel begins in the step in which the record before it ended, or in the next.
     began = (ended - lasted)[is_new]
     sequels = combine(np.tile(identities[is_new], 2), np.append(began, began - 1).view(np.uint64))
-    order = sequels.argsort(kind="stable")
-    places, has_sequel = find(sequels[order], combine(identities, ended.view(np.uint64)))
-    sequel_ended = np.tile(ended[is_new], 2)[order[places[has_sequel]]]
-    until[has_sequel] = np.minimum(until[has_sequel], sequel_ended)
+    sought = combine(identities, ended.view(np.uint64))
+    # Few flows have a sequel in any one step, so most need neither sorting nor searching.
+    order = np.flatnonzero(may_be_among(sequels, sought))
+    order = order[sequels[order].argsort(kind="stable")]
+    continued = np.flatnonzero(among(sought, sequels[order]))
+    sequel_ended = np.tile(ended[is_new], 2)[order[sequels[order].searchsorted(sought[continued])]]
+    until[continued] = np.minimum(until[continued], sequel_ended)
     return until
 
 

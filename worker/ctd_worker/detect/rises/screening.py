@@ -9,7 +9,7 @@ they may come from a crowd, and `SESSION_FLOORS` of them count as one.
 
 import numpy as np
 
-from ctd_worker.detect.arrays import Floats, largest, ratio, sum_by
+from ctd_worker.detect.arrays import Floats, Mask, largest, ratio, sum_by
 from ctd_worker.detect.baselines.readings import Layer
 from ctd_worker.detect.baselines.usual_sources import Suspects
 from ctd_worker.detect.evidence import Evidence
@@ -69,18 +69,22 @@ def _risen_rates(evidence: Evidence, policy: Policy, floors: Limits) -> Indices:
         "bits": floors.bits,
         "connections": np.full(len(targets), policy.connection_floor),
     }
-    gained, in_session = np.zeros(len(targets), bool), KindColumns(cells.kinds).in_session
+
+    def reach_half(gains: Floats, unit: Unit) -> Mask:
+        return sum_by(cells.targets, gains, len(targets)) >= KEEPS_OPEN * limits[unit]
+
+    packets, bits, connections = (
+        np.maximum(cells.rates.of_unit(each) - allowed.of_unit(each), 0) for each in UNITS
+    )
+    in_session, gained = KindColumns(cells.kinds).in_session, reach_half(packets, "packets")
+    if gained.any():
+        from_crowds = np.minimum(packets, _session_packets_of_crowds(evidence, policy))
+        of_sessions = from_crowds / SESSION_FLOORS + packets / TRANSFER_FLOORS
+        gained = reach_half(np.where(in_session, of_sessions, packets), "packets")
+    gained |= reach_half(bits * ~in_session, "bits") | reach_half(connections, "connections")
     for victim in evidence.open_attacks:
         if victim.is_host:
             gained[evidence.inflow.hosts_in(victim)] = True
-    for unit in UNITS:
-        gain = np.maximum(cells.rates.of_unit(unit) - allowed.of_unit(unit), 0)
-        if unit == "packets":
-            from_crowds = np.minimum(gain, _session_packets_of_crowds(evidence, policy))
-            gain = np.where(in_session, from_crowds / SESSION_FLOORS + gain / TRANSFER_FLOORS, gain)
-        elif unit == "bits":
-            gain *= ~in_session
-        gained |= sum_by(cells.targets, gain, len(targets)) >= KEEPS_OPEN * limits[unit]
     numbers = gained.nonzero()[0]
     if not len(numbers):
         return numbers
@@ -148,27 +152,27 @@ def _sure_gain(now: Rates, recent: Rates, allowed: Rates, owners: Indices, unit:
 
 def _risen_sources(evidence: Evidence, policy: Policy) -> dict[int, float]:
     """The targets whose suspects stand out, each with the most suspects that its past accounts for."""
-    view, is_host = evidence.who, evidence.targets.widenings == 0
-    counts = view.tally.all
-    if counts.unexplained.max(initial=0) < KEEPS_OPEN * policy.source_floor:
+    view = evidence.who
+    numbers = np.flatnonzero(view.tally.all.unexplained >= KEEPS_OPEN * policy.source_floor)
+    if not len(numbers):
         return {}
-    usual = (view.past.mean * view.ticks.backlog).at_least(view.tally.of(view.early))
+    counts, is_host = view.tally.all[numbers], evidence.targets.widenings[numbers] == 0
+    usual = (view.past.mean[numbers] * view.ticks.backlog).at_least(view.tally.of(view.early)[numbers])
+    quiet = evidence.week.suspects_on_earlier_days(evidence.targets.keys[numbers], evidence.inflow.step)
+    bursts = view.past.peak[numbers].at_least(Suspects.of(suspect=quiet, unexplained=quiet))
     # A prefix's bursts are not allowed for, or a scanner's sweep of it would hide the next carpet.
-    bursts = view.past.peak * is_host * (1 + BURST_SWING / policy.sensitivity)
+    bursts = bursts * is_host * (1 + BURST_SWING / policy.sensitivity)
     allowed = (Suspects.among(usual) * policy.usual_margin).at_least(bursts)
-    quiet = evidence.week.suspects_on_earlier_days(evidence.targets.keys, evidence.inflow.step)
-    allowed = allowed.at_least(
-        Suspects.of(suspect=quiet, unexplained=quiet) * (1 + BURST_SWING / policy.sensitivity)
-    )
     # Once R has dropped a host's fibers, its crowd is unexplained again, and that is no news.
-    in_basis = np.pad(view.crowds.in_basis, (0, len(is_host) - len(view.crowds.in_basis)))
+    in_basis = is_host & view.crowds.in_basis.take(numbers, mode="clip")
     most = np.where(in_basis, allowed.unexplained, allowed.suspect)
     # Nor is it news when a host stops answering the sources that it always had, or when sampling gets finer.
     are_more = counts.scaled > (1 + LEAST_MORE_SOURCES / policy.sensitivity) * usual.scaled
     floors = policy.source_floor * np.where(is_host, 1.0, PREFIX_SOURCE_FLOORS)
     levels = (counts.unexplained - most) * are_more / floors
     highest = largest(levels, MOST_RISES)
-    return {number: float(most[number]) for number in highest[levels[highest] >= KEEPS_OPEN].tolist()}
+    highest = highest[levels[highest] >= KEEPS_OPEN]
+    return dict(zip(numbers[highest].tolist(), most[highest].tolist(), strict=True))
 
 
 def _crowded_from_the_start(evidence: Evidence, policy: Policy) -> Indices:
