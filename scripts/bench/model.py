@@ -10,6 +10,7 @@ import resource
 import statistics
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +23,7 @@ from ctd_worker.detect.policy import Policy
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.flows.addresses import IPV4_MAPPED
 from ctd_worker.flows.records import Flows
-from ctd_worker.kafka.state.codec import encode_state
+from ctd_worker.kafka.state.codec import decode_state, encode_state
 from ctd_worker.steps.slab import merge, split_steps
 
 SETTINGS = DetectorSettings()
@@ -144,6 +145,30 @@ def spoofed_flood(scale):
     ]
 
 
+def many_hosts(scale):
+    """Half a million hosts, in ten steps of each hour, so that the week's memory fills."""
+    rng, detector, hosts = np.random.default_rng(0), make_detector(SETTINGS), 500_000
+    steps = [720 * hour + step for hour in range(max(round(8 * scale), 1)) for step in range(10)]
+    for step in steps + list(range(steps[-1] + 1, steps[-1] + 1 + round(47 * scale))):
+        records = flows(
+            step, rng.integers(2**28, 2**31, 100_000), PROTECTED + rng.integers(0, hosts, 100_000), rng
+        )
+        busy = replace(
+            records, packets=records.packets * 100, bytes=records.bytes * 100, duration=0 * records.ts
+        )
+        detector.update(bucket([busy]), POLICY)
+    state = detector.to_state()
+    whole, week = encode_state(state), len(encode_state(state.week))
+    restoring = timed(lambda: make_detector(SETTINGS, decode_state(whole)))[1]
+    return [
+        (
+            f"{hosts:,} hosts, with {len(state.week.hours.keys):,} entries in the week",
+            f"the week is {week / 2**20:.1f} MB of a snapshot of {len(whole) / 2**20:.1f} MB, restored in"
+            f" {restoring:.2f} s; peak memory {peak_megabytes():.0f} MB",
+        )
+    ]
+
+
 def tenfold(scale):
     def step_seconds(**shape):
         rng, detector = np.random.default_rng(0), make_detector(SETTINGS)
@@ -206,7 +231,8 @@ def inverse_error(basis):
 
 
 BENCHMARKS = {
-    function.__name__: function for function in (quiet_host, full_basis, spoofed_flood, tenfold, endless)
+    function.__name__: function
+    for function in (quiet_host, full_basis, spoofed_flood, many_hosts, tenfold, endless)
 }
 
 

@@ -58,7 +58,7 @@ class Pipeline:
         self._timing = timing
         self._metrics = metrics
         self._on_step = on_step
-        self._throttle = Throttle()
+        self._throttle, self._hourly = Throttle(), Throttle(3600.0)
         self._status = self._detector.status()
         self._recent_steps: deque[int] = deque(maxlen=_BINS_TO_TELL + 1)
         if state and settings.detector == "residual":
@@ -142,11 +142,10 @@ class Pipeline:
         self._metrics.evictions.inc(max(0, now.evictions - before.evictions))
         if forgotten := now.week_evictions - before.week_evictions:
             self._metrics.week_evictions.inc(forgotten)
-            if self._throttle.allows("week"):
+            if self._hourly.allows("week"):
                 log.warning(
-                    "the week's memory is full, and forgot its %d slowest entries: set --protect so that it "
-                    "holds only your own hosts, or divide them among more detectors",
-                    forgotten,
+                    "the week's memory is full, and leaves out the slowest traffic: set --protect so that it "
+                    "holds only your own hosts, or divide them among more detectors"
                 )
         if int(now.days_learned) > int(before.days_learned):
             log.info("the model has learned %d of 8 days", now.days_learned)

@@ -12,7 +12,7 @@ from ctd_worker.steps.keys import Indices, Keys, distinct, find
 from ctd_worker.steps.kinds import KIND_MASK, Kinds
 from ctd_worker.stored import Part
 
-MAX_KEYS = 60_000
+MAX_KEYS = 50_000
 HOURS_A_DAY = 24
 HOURS = 8 * HOURS_A_DAY
 """The columns. They are whole days, so each keeps its time of day through any outage or reset of the clock.
@@ -30,8 +30,10 @@ Codes = NDArray[np.uint8]
 class StoredHours(Part, frozen=True, tag=3):
     keys: Keys
     """Ascending. The low bits of each are a kind."""
+    filled: NDArray[np.uint8]
+    """(keys, HOURS / 8): a bit for each hour that has a rate. Most have none."""
     codes: Codes
-    """(keys, HOURS)"""
+    """Those rates, entry by entry."""
     sizes: NDArray[np.uint16]
     """(keys, 2): the least and the greatest size of a packet."""
     seen: Mask
@@ -44,7 +46,8 @@ class StoredHours(Part, frozen=True, tag=3):
 
 NO_HOURS = StoredHours(
     keys=np.empty(0, np.uint64),
-    codes=np.empty((0, HOURS), np.uint8),
+    filled=np.empty((0, HOURS // 8), np.uint8),
+    codes=np.empty(0, np.uint8),
     sizes=np.empty((0, 2), np.uint16),
     seen=np.zeros(HOURS, bool),
     hour=None,
@@ -74,7 +77,9 @@ class HourTable:
         self.seen, self.hour, self.forgotten = stored.seen.copy(), stored.hour, stored.forgotten
         room = max(MAX_KEYS, len(stored.keys)) + 1
         self._codes, self._sizes = np.zeros((room, HOURS), np.uint8), np.zeros((room, 2), np.uint16)
-        self._fill(stored.keys, stored.codes, stored.sizes)
+        codes = np.zeros((len(stored.keys), HOURS), np.uint8)
+        codes[np.unpackbits(stored.filled, axis=1).view(bool)] = stored.codes
+        self._fill(stored.keys, codes, stored.sizes)
 
     def highest(self, keys: Keys, columns: Indices | slice = slice(None)) -> Floats:
         """Each key's highest rate in these columns, or 0."""
@@ -121,7 +126,8 @@ class HourTable:
         self._codes[cells] = np.minimum(self._codes[cells], _encode(rates)[:, None])
 
     def to_state(self) -> StoredHours:
-        entries = self._keys, self._codes[self._rows], self._sizes[self._rows]
+        codes = self._codes[self._rows]
+        entries = self._keys, np.packbits(codes > 0, axis=1), codes[codes > 0], self._sizes[self._rows]
         return StoredHours(*entries, self.seen.copy(), self.hour, self.forgotten)
 
     def _rows_of(self, keys: Keys) -> Indices:
@@ -135,10 +141,10 @@ class HourTable:
         new = np.flatnonzero(rows == 0)
         if not len(new):
             return rows
-        admitted = new[largest(_worth(keys[new], codes[new]), MAX_KEYS // 4)]
+        admitted = new[largest(worth_of(keys[new], _RATE_OF_CODE[codes[new]]), MAX_KEYS // 4)]
         self.forgotten += len(new) - len(admitted)
         if len(self._keys) + len(admitted) > MAX_KEYS:
-            worth = _worth(self._keys, self._codes[self._rows].max(axis=1))
+            worth = worth_of(self._keys, _RATE_OF_CODE[self._codes[self._rows].max(axis=1)])
             kept = largest(worth, MAX_KEYS * 3 // 4)
             self.forgotten += int(np.count_nonzero(worth) - np.count_nonzero(worth[kept]))
             self._keep(kept)
@@ -169,7 +175,7 @@ def _kinds_in(keys: Keys) -> Kinds:
     return (keys & np.uint64(KIND_MASK)).view(np.int64)
 
 
-def _worth(keys: Keys, codes: Codes) -> Floats:
-    in_session = KindColumns(_kinds_in(keys)).in_session
-    worth: Floats = _RATE_OF_CODE[codes] / np.where(in_session, _SESSION_DISCOUNT, 1.0)
+def worth_of(keys: Keys, rates: Floats) -> Floats:
+    """Where room is short, what is worth least goes first."""
+    worth: Floats = rates / np.where(KindColumns(_kinds_in(keys)).in_session, _SESSION_DISCOUNT, 1.0)
     return worth

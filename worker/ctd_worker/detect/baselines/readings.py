@@ -4,11 +4,13 @@ A target's traffic in each kind is kept in layers, by who sent it. Each heavy se
 own, as a peer.
 """
 
+from collections.abc import Sequence
 from enum import IntEnum
+from typing import Self
 
 import numpy as np
 
-from ctd_worker.detect.arrays import Floats, Mask, largest, ratio, sum_by
+from ctd_worker.detect.arrays import Floats, Mask, ratio, sum_by
 from ctd_worker.detect.baselines.peaks import Sizes, sizes_in, widest
 from ctd_worker.detect.baselines.usual_rates import RatesPast
 from ctd_worker.detect.measure.cells import Cells, cell_keys
@@ -18,8 +20,6 @@ from ctd_worker.steps.keys import Indices, Keys, distinct
 from ctd_worker.steps.kinds import KIND_BITS
 from ctd_worker.stored import Part
 
-MOST_A_STEP = 4096
-"""Of each sort of reading. Past it, the slowest are left out."""
 LEAST_PPS = 20.0
 """A slower kind of traffic is not worth its room."""
 LEAST_SAMPLES = 4.0
@@ -28,6 +28,8 @@ LEAST_SUSPECTS = 10.0
 """Fewer suspect sources are no crowd."""
 HEAVY_PPS = 1000.0
 """A source that sends this much to one host in one kind is a heavy sender, such as a transfer's peer."""
+
+_COLUMNS = ("keys", "cells", "rates", "usual", "smallest", "largest")
 
 
 class Layer(IntEnum):
@@ -59,6 +61,28 @@ class Readings(Part, frozen=True, tag=3):
     smallest: Sizes
     largest: Sizes
 
+    @classmethod
+    def joined(cls, parts: Sequence["Readings"]) -> Self:
+        """As of the step of the last."""
+        columns = {name: np.concatenate([getattr(each, name) for each in parts]) for name in _COLUMNS}
+        return cls(parts[-1].step, **columns)
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def where(self, chosen: Mask | Indices) -> Self:
+        return type(self)(self.step, **{name: getattr(self, name)[chosen] for name in _COLUMNS})
+
+    def highest(self) -> Self:
+        """One for each key, in ascending order."""
+        keys, groups = distinct(self.keys)
+        cells, rates, usual = np.empty_like(keys), np.zeros(len(keys)), np.zeros(len(keys))
+        cells[groups] = self.cells
+        np.maximum.at(rates, groups, self.rates)
+        np.maximum.at(usual, groups, self.usual)
+        sizes = widest(groups, self.smallest, self.largest, len(keys))
+        return type(self)(self.step, keys, cells, rates, usual, *sizes)
+
 
 def is_heavy(inflow: Inflow, places: Indices | slice = slice(None)) -> Mask:
     own_packets = inflow.samples[places] * inflow.sampling[places]
@@ -89,7 +113,6 @@ def of_cells(inflow: Inflow, cells: Cells, past: RatesPast) -> list[Readings]:
     notable = np.flatnonzero(
         (recent.packets >= LEAST_PPS) & (recent.packets**2 >= LEAST_SAMPLES * recent.variance)
     )
-    notable = notable[largest(recent.packets[notable], MOST_A_STEP)]
     heavy = is_heavy(inflow) & inflow.watched
     heavy_share = cells.share(inflow, heavy)[notable].clip(max=1)
     keys, rates, usual = cells.keys[notable], recent.packets[notable], past.mean.packets[notable]
@@ -109,15 +132,13 @@ def of_exempt_traffic(inflow: Inflow, cells: Cells, exempt: Mask) -> Readings:
     rates = sum_by(groups, np.tile(own_rates, len(holders)), len(numbers))
     smallest, most = np.tile(streams.sizes, len(holders))
     smallest, most = widest(groups, smallest, most, len(numbers))
-    kept = largest(rates, MOST_A_STEP)
-    keys, rates = cells.keys[numbers[kept]], rates[kept]
-    return Readings(inflow.step, Layer.EXEMPT.of(keys), keys, rates, 0 * rates, smallest[kept], most[kept])
+    keys = cells.keys[numbers]
+    return Readings(inflow.step, Layer.EXEMPT.of(keys), keys, rates, 0 * rates, smallest, most)
 
 
 def of_suspects(inflow: Inflow, suspects: Floats, usual: Floats) -> Readings:
     """`suspects` and `usual` are counts for each host."""
     hosts = np.flatnonzero(suspects >= LEAST_SUSPECTS)
-    hosts = hosts[largest(suspects[hosts], MOST_A_STEP)]
     keys, no_sizes = suspect_keys(inflow.host_keys[hosts]), np.zeros(len(hosts), np.int64)
     return Readings(inflow.step, keys, keys, suspects[hosts], usual[hosts], no_sizes, no_sizes)
 
@@ -130,8 +151,5 @@ def _of_peers(heavy: Streams, cells: Cells) -> Readings:
     rates = ratio(sum_by(groups, heavy.rates.packets, len(keys)), busy_share)
     own_cells = np.empty_like(keys)
     own_cells[groups] = cells.keys[cells.cell_of_stream[heavy.places]]
-    kept = largest(rates, MOST_A_STEP)
-    no_sizes = np.zeros(len(kept), np.int64)
-    return Readings(
-        inflow.step, keys[kept], own_cells[kept], rates[kept], 0 * rates[kept], no_sizes, no_sizes
-    )
+    no_sizes = np.zeros(len(keys), np.int64)
+    return Readings(inflow.step, keys, own_cells, rates, np.zeros(len(keys)), no_sizes, no_sizes)

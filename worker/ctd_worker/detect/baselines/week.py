@@ -7,7 +7,7 @@ from itertools import groupby
 import numpy as np
 
 from ctd_worker.detect.arrays import Floats, largest, sum_by
-from ctd_worker.detect.baselines.hours import HOURS, HOURS_A_DAY, NO_HOURS, HourTable, StoredHours
+from ctd_worker.detect.baselines.hours import HOURS, HOURS_A_DAY, NO_HOURS, HourTable, StoredHours, worth_of
 from ctd_worker.detect.baselines.peaks import Peaks, widest
 from ctd_worker.detect.baselines.readings import Layer, Readings, peer_keys, suspect_keys
 from ctd_worker.detect.measure.streams import Streams
@@ -30,6 +30,8 @@ CREPT_IN_FACTOR, CREPT_IN_FLOORS = 2.0, 0.25
 HOURS_OF_A_NEED = {Layer.LIGHT_SENDERS: 5, Layer.HEAVY_SENDERS: 2, Layer.EXEMPT: 1}
 """Unsolicited traffic may be wanted only if it came in so many hours. Less may have been a small attack."""
 
+_MOST_A_MINUTE = 8192
+"""Past twice as many waiting readings, a minute keeps only so many."""
 _MOST_BARRED = 100_000
 
 
@@ -58,7 +60,7 @@ class Week:
 
     @property
     def forgotten(self) -> int:
-        """The entries that it has had no room for."""
+        """The entries and readings that it has had no room for."""
         return self._table.forgotten
 
     def knows_this_hour(self, step: int) -> bool:
@@ -96,7 +98,7 @@ class Week:
             self._file(len(self._waiting))
             self._barred_steps = np.minimum(self._barred_steps, step)
         self._bar(attacked, step)
-        self._waiting += [each for each in readings if len(each.keys)]
+        self._keep_waiting(Readings.joined(readings))
         ripe = step - self._settings.steps_in(WAIT_SECONDS)
         if self._waiting and self._waiting[0].step <= ripe - self._settings.steps_in(FILING_SECONDS):
             self._file(sum(each.step <= ripe for each in self._waiting))
@@ -118,6 +120,18 @@ class Week:
     def _hour_of(self, step: int) -> int:
         return int(step * self._settings.step // 3600)
 
+    def _keep_waiting(self, new: Readings) -> None:
+        if not len(new):
+            return
+        self._waiting.append(new.where(new.rates > 0))
+        minute = new.step * self._settings.step // 60
+        count = sum(each.step * self._settings.step // 60 == minute for each in self._waiting)
+        if sum(map(len, self._waiting[-count:])) > 2 * _MOST_A_MINUTE:
+            merged = Readings.joined(self._waiting[-count:]).highest()
+            kept = merged.where(largest(worth_of(merged.keys, merged.rates), _MOST_A_MINUTE))
+            self._table.forgotten += len(merged) - len(kept)
+            self._waiting[-count:] = [kept]
+
     def _bar(self, cells: Keys, step: int) -> None:
         if not len(cells):
             return
@@ -133,7 +147,7 @@ class Week:
         for hour, of_hour in groupby(ripe, lambda each: self._hour_of(each.step)):
             if hour != self._table.hour:
                 self._table.begin_hour(hour)
-            readings = _joined(list(of_hour))
+            readings = Readings.joined(list(of_hour))
             rates = self._without_attacks(readings, hour) if len(self._barred) else readings.rates
             some = rates > 0
             sizes = readings.smallest[some], readings.largest[some]
@@ -152,12 +166,6 @@ class Week:
         rates = readings.rates.copy()
         rates[attacked] = usual
         return rates
-
-
-def _joined(readings: list[Readings]) -> Readings:
-    names = ("keys", "cells", "rates", "usual", "smallest", "largest")
-    columns = {name: np.concatenate([getattr(each, name) for each in readings]) for name in names}
-    return Readings(readings[0].step, **columns)
 
 
 @cache
