@@ -6,6 +6,7 @@ from collections import defaultdict
 
 import pytest
 
+from ctd_worker.detect import rules
 from scripts.write_reference import pages
 from tests.support.system import ROOT
 
@@ -68,3 +69,11 @@ def test_links_in_the_manual_lead_somewhere():
                 assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings], (
                     anchor
                 )
+
+
+def test_every_rule_is_run_and_has_its_row_in_the_manual():
+    files = {path.stem for path in (PACKAGE / "detect" / "rules").glob("[a-z]*.py")}
+    manual = (ROOT / "docs" / "detection.md").read_text()
+    table = manual.partition("## What it finds")[2].partition("\n## ")[0]
+    assert files == set(rules.NAMES)
+    assert re.findall(r"^\| `(\w+)` \|", table, re.MULTILINE) == list(rules.NAMES)

@@ -81,7 +81,7 @@ class Filter(Struct, frozen=True, kw_only=True):
     ]
     safe: Annotated[bool, Meta(description="Discarding these packets leaves the victim's service working.")]
     safe_if_attack: Annotated[
-        bool, Meta(description="Only the event's doubt keeps it from being `safe`.")
+        bool, Meta(description="Only a doubt about its traffic keeps it from being `safe`.")
     ] = False
     reason: Annotated[str, Meta(description="Why it is or is not safe, in words.")] = ""
 
