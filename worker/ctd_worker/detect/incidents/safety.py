@@ -1,6 +1,10 @@
 """Whether a filter is `safe`, which means that a router may discard what it matches.
 
-It is safe if it meets every one of the `CONDITIONS` at the end of this file.
+It is safe if it meets every one of the `CONDITIONS` at the end of this file. If the traffic that it is aimed
+at may itself be wanted, `doubt.py` then lowers the word to `safe_if_attack`.
+
+`collateral.py` works out which wanted packets a filter touches. *Unsolicited* traffic is what no host asks
+for much of: large answers from services that reflect, fragments, ICMP, and TCP outside any connection.
 """
 
 from collections.abc import Callable
@@ -28,7 +32,7 @@ NEEDED_AT_TIMES = "It matches traffic that the victim receives at other times, o
 class Proposal:
     """A filter, and what is known of the victim that it would be applied to."""
 
-    rule: Filter
+    filter: Filter
     sighting: Sighting
     hits: Mask
     """Which of the attackers' streams it matches."""
@@ -38,12 +42,12 @@ class Proposal:
     @property
     def only_strangers(self) -> bool:
         """It lists its sources, and none of them is a regular client. So it matches nothing that is usual."""
-        return bool(self.rule.sources) and not self.sighting.regular[self.hits].any()
+        return bool(self.filter.sources) and not self.sighting.regular[self.hits].any()
 
     @cached_property
     def usual_taken(self) -> Floats:
         """The packets a second that it takes of each usual kind. A kind that it touches counts whole."""
-        touched = self.collateral.usual_touched(self.rule)
+        touched = self.collateral.usual_touched(self.filter)
         return self.collateral.usual.by_kind.packets * (touched & (not self.only_strangers))
 
     @property
@@ -55,47 +59,56 @@ def rests_on_evidence(proposal: Proposal) -> bool:
     """The victim's past is known, or the filter matches only what nobody asks for.
 
     Fragments may be a tunnel's, unless they come with a reflection. Some host of a prefix needs its ICMP.
+    There is no past in the warm-up, nor for a flood that was there from the start.
     """
     if proposal.collateral.has_past:
         return True
     kind = proposal.sighting.attackers.kind
     reflected, later = kind.unsolicited & kind.is_reply & (kind.protocol == k.UDP), kind.is_later_fragment
-    plain = (
-        reflected | (later & reflected.any()) | (kind.unsolicited & ~later & proposal.sighting.victim.is_host)
-    )
-    return not proposal.rule.sources and bool(plain[proposal.hits].all())
+    plain = reflected | later if reflected.any() else reflected
+    if proposal.sighting.victim.is_host:
+        plain = plain | (kind.unsolicited & ~later)
+    return not proposal.filter.sources and bool(plain[proposal.hits].all())
 
 
 def lists_no_regular_client(proposal: Proposal) -> bool:
-    return not proposal.rule.sources or proposal.only_strangers
+    """If it lists sources, none of them came to the victim before the attack."""
+    return not proposal.filter.sources or proposal.only_strangers
 
 
 def takes_little_normal_traffic(proposal: Proposal) -> bool:
+    """Of what the victim received in the 10 minutes before the attack."""
     return proposal.usual_share <= MOST_COLLATERAL
 
 
 def spares_the_victims_services(proposal: Proposal) -> bool:
+    """A service counts however small its share, as a few SYNs open all connections."""
     requests = KindColumns(proposal.collateral.usual.kinds).is_request
     return not (proposal.usual_taken[requests] >= LEAST_SERVICE_PPS).any()
 
 
 def spares_what_is_trusted_or_ignored(proposal: Proposal) -> bool:
-    return not proposal.collateral.touches_unwatched(proposal.rule)
+    """That is, what comes from a `--trust` source or goes to an `--ignore` host in this step."""
+    return not proposal.collateral.touches_unwatched(proposal.filter)
 
 
 def spares_what_the_victim_needs_at_times(proposal: Proposal) -> bool:
-    return proposal.only_strangers or not proposal.collateral.touches_needs(proposal.rule)
+    """At any hour of the last week, in an earlier doubt, or from clients who came during the attack."""
+    return proposal.only_strangers or not proposal.collateral.touches_needs(proposal.filter)
 
 
 def spares_what_any_host_needs(proposal: Proposal) -> bool:
-    return proposal.only_strangers or not proposal.collateral.touches_vital(proposal.rule)
+    """Handshakes, sessions, DNS, time and ICMPv6, whether or not the samples show them."""
+    return proposal.only_strangers or not proposal.collateral.touches_vital(proposal.filter)
 
 
 def spares_known_peers(proposal: Proposal) -> bool:
+    """Where a few regular clients send most of the rise, it may be their tunnel."""
     return not (proposal.sighting.known_peers & proposal.hits).any()
 
 
 def spares_what_may_be_new_clients(proposal: Proposal) -> bool:
+    """Many slow, steady sources may be the players of a server that has just been started."""
     usual = proposal.collateral.usual
     return not may_be_new_clients(proposal.sighting, proposal.hits, usual, forged=proposal.forged)
 

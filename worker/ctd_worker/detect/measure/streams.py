@@ -172,7 +172,7 @@ class Streams:
         return group_totals(self.hosts, values)
 
     def count_sources(self) -> float:
-        """The distinct sources in a step; an estimate where pairs were shed."""
+        """The distinct sources that a step's records show, under sampling fewer than really send."""
         if not len(self):
             return 0.0
         _, sources = np.unique(self.source_keys, return_inverse=True)

@@ -27,7 +27,8 @@ NAMES = (
     "crowd_from_the_start",
     "goes_on",
 )
-"""Where several fire on one victim, its event tells of the first among those that need wait least."""
+"""If several fire on one victim, the event's `excess` is from the one with the least patience, and among
+equals from the first in this list."""
 
 _RULES: list[Callable[[Rise, TargetPolicy], Alarm | None]] = [
     getattr(import_module(f"{__name__}.{name}"), name) for name in NAMES

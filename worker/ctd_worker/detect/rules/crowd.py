@@ -7,7 +7,10 @@ from ctd_worker.detect.rises.strangers import PREFIX_SOURCE_FLOORS, crowd_alarm
 
 
 def crowd(rise: Rise, policy: TargetPolicy) -> Alarm | None:
-    """The suspect sources that R does not know are a floor more than the target's past accounts for."""
+    """The suspect sources that R does not know are a floor more than the target's past accounts for.
+
+    The floor is `--min-sources`. `crowd_alarm` weighs the sources, and sets how long the crowd must last.
+    """
     if rise.usual_suspects is None:
         return None
     floors = 1.0 if rise.target.is_host else PREFIX_SOURCE_FLOORS
