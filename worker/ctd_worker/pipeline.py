@@ -72,7 +72,8 @@ class Pipeline:
 
     def end_by_silence(self) -> list[Event]:
         self.silenced = True
-        return self._detector.catch_up(self._policy) + self._detector.end_incidents()
+        put_off = self._detector.catch_up(self._policy)
+        return ([] if self.first_open < self.mute_before else put_off) + self._detector.end_incidents()
 
     def finish(self, *, for_ever: bool) -> list[Event]:
         """Close the last steps. Open incidents stay open: the input's end is not the attack's."""

@@ -57,12 +57,13 @@ def _from_format_2(old: Old, settings: DetectorSettings) -> Old:
 
 
 def _incident_from_format_2(incident: Old) -> Old:
-    """One that has been announced was told as certain, and stays so."""
+    """One that has been announced was told as certain. Its next step judges it anew."""
     return incident | {
         "version": 3,
         "profile": Profile.none(),
         "early_packets": 0.0,
         "doubt": UNJUDGED if incident["told_step"] is None else None,
+        "sign_step": None,
         "recurs": 0,
         "habit": None,
         "other_habits": [],

@@ -66,6 +66,10 @@ class Network(NamedTuple):
     def widened(self, length: int) -> "Network":
         return Network(self.first & _netmask(length), length)
 
+    def is_wider_than(self, other: "Network") -> bool:
+        """Whether the other lies within it, and is not all of it."""
+        return self.length < other.length and other.widened(self.length) == self
+
     def as_prefix(self) -> str:
         """With its length, even if it is a host."""
         return f"{format_addresses(self.address)[0]}/{self.length - _IPV4_OFFSET * self.is_ipv4}"

@@ -18,7 +18,7 @@ class Lesson:
     announced: Mask
     """Named in an attack that has been announced."""
     held: Mask
-    """To the victim of an announced incident, in one of its kinds. It is not learned, under alarm or not."""
+    """Of an announced incident's kinds, or of an attack that found no room. Not even the week learns it."""
     from_the_start: Mask
     """What has been learned of this traffic is the flood itself, and is forgotten."""
     accepted: Mask

@@ -8,7 +8,7 @@ import numpy as np
 
 from ctd_worker.detect.arrays import Floats, largest, sum_by
 from ctd_worker.detect.baselines.hours import HOURS, HOURS_A_DAY, NO_HOURS, HourTable, StoredHours, worth_of
-from ctd_worker.detect.baselines.peaks import Peaks, widest
+from ctd_worker.detect.baselines.peaks import LARGEST_PACKET, Peaks, widest
 from ctd_worker.detect.baselines.readings import Layer, Readings, peer_keys, suspect_keys
 from ctd_worker.detect.measure.streams import Streams
 from ctd_worker.detect.measure.traits import KindColumns
@@ -89,7 +89,7 @@ class Week:
         kinds, places = np.unique(entries.kinds[wanted], return_inverse=True)
         packets = sum_by(places, entries.rates[wanted].max(axis=1), len(kinds))
         sizes = widest(places, entries.smallest[wanted], entries.largest[wanted], len(kinds))
-        return Peaks(kinds, packets, *sizes).where(packets > 0)
+        return Peaks(kinds, packets, *sizes).where((packets > 0) & (sizes[0] <= sizes[1]))
 
     def learn(self, step: int, readings: Sequence[Readings], attacked: Keys) -> None:
         """`attacked` are the cells under an announced attack in this step."""
@@ -148,13 +148,13 @@ class Week:
             if hour != self._table.hour:
                 self._table.begin_hour(hour)
             readings = Readings.joined(list(of_hour))
-            rates = self._without_attacks(readings, hour) if len(self._barred) else readings.rates
-            some = rates > 0
-            sizes = readings.smallest[some], readings.largest[some]
-            self._table.lift(readings.keys[some], rates[some], sizes, np.array([hour % HOURS]))
+            readings = self._without_attacks(readings, hour) if len(self._barred) else readings
+            readings = readings.where(readings.rates > 0)
+            sizes = readings.smallest, readings.largest
+            self._table.lift(readings.keys, readings.rates, sizes, np.array([hour % HOURS]))
 
-    def _without_attacks(self, readings: Readings, hour: int) -> Floats:
-        """The rates to file. An attack that crept in is also taken out of what has been filed."""
+    def _without_attacks(self, readings: Readings, hour: int) -> Readings:
+        """What is to be filed. An attack that crept in is also taken out of what has been filed."""
         _, attacked = find(self._barred, readings.cells)
         keys, usual = readings.keys[attacked], readings.usual[attacked]
         if self.knows_this_hour(readings.step):
@@ -165,7 +165,8 @@ class Week:
             usual = np.minimum(usual, earlier)
         rates = readings.rates.copy()
         rates[attacked] = usual
-        return rates
+        no_sizes = np.where(attacked, LARGEST_PACKET, readings.smallest), readings.largest * ~attacked
+        return Readings(readings.step, readings.keys, readings.cells, rates, readings.usual, *no_sizes)
 
 
 @cache

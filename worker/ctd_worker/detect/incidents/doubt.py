@@ -1,14 +1,11 @@
 """Whether an incident is surely an attack. It is `doubtful` until it shows one of the `SIGNS`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from msgspec.structs import replace
 
 from ctd_worker.detect.arrays import Mask, group_totals
-from ctd_worker.detect.events import Filter
-from ctd_worker.detect.incidents.packets import PacketGroups
 from ctd_worker.detect.measure.streams import Streams
 from ctd_worker.steps import kinds as k
 
@@ -23,8 +20,7 @@ ONE_SIZE_SHARE = 0.7
 HALF_OPEN_SHARE = 0.5
 """Of all TCP that the victim has gained. Real clients send far more than their SYNs."""
 SAMPLES_OF_A_STEADY_SENDER = 3.0
-"""Sources that average so many samples in a step are all in view, so it shows that they are few."""
-MOST_STEADY_SENDERS = 64
+"""Where sources average so many samples in a step, hardly any is missing from it."""
 
 _TUNNELS = (4, 41, 47, 50, 51, 97, 115, 137)
 """IP in IP, 6in4, GRE, ESP, AH, EtherIP, L2TP and MPLS in IP."""
@@ -57,6 +53,12 @@ class Case:
         """Whether these streams show a sign, and their part of the attack's sources is hundreds."""
         strangers = streams & ~self.regular
         return self.shows(strangers) and bool(self.sources * strangers.mean() >= HUNDREDS)
+
+
+def all_in_view(streams: Streams) -> bool:
+    """Whether their sources send so much that one step shows them all."""
+    samples = streams.samples @ np.maximum(streams.lasted, 1)
+    return bool(samples >= SAMPLES_OF_A_STEADY_SENDER * len(np.unique(streams.source_keys)))
 
 
 def is_beyond_the_operators_limits(case: Case) -> bool:
@@ -131,52 +133,6 @@ def doubt_about(case: Case) -> str | None:
     if case.few_senders:
         return "It comes from a few steady senders, and may be a transfer or a tunnel."
     return "Its senders may be the clients or peers of a service."
-
-
-def with_doubt(
-    filters: Sequence[Filter], standing: Sequence[Filter], case: Case, *, doubtful: bool
-) -> list[Filter]:
-    """Freshly rated filters, of which those that would drop doubtful traffic are only `safe_if_attack`.
-
-    A transfer may run beside a certain attack. So a filter on a few steady senders stays in doubt even then,
-    unless it is among the `standing` ones as safe.
-    """
-    groups, marked = PacketGroups.of_streams(case.attackers), []
-    settled = [what_it_matches(rule) for rule in standing if rule.safe]
-    for rule in filters:
-        is_new = rule.safe and what_it_matches(rule) not in settled
-        if is_new and (doubtful or _may_be_a_transfer(case, groups.matched(rule) > 0)):
-            reason = "It matches only the traffic in question, which may be wanted."
-            marked.append(replace(rule, safe=False, safe_if_attack=True, reason=reason))
-        else:
-            marked.append(replace(rule, safe_if_attack=rule.safe_if_attack and not rule.attack_share))
-    return marked
-
-
-def what_it_matches(rule: Filter) -> Filter:
-    return replace(rule, attack_share=0.0, usual_share=0.0, safe=False, safe_if_attack=False, reason="")
-
-
-def _may_be_a_transfer(case: Case, matched: Mask) -> bool:
-    """Whether the senders of these streams are few and steady, and all that they send shows no sign."""
-    if case.beyond_limits or not matched.any():
-        return False
-    senders = np.unique(case.attackers.source_keys[matched])
-    theirs = np.isin(case.attackers.source_keys, senders)
-    streams = case.attackers.where(theirs)
-    samples = float(streams.samples @ np.maximum(streams.lasted, 1))
-    if len(senders) > min(MOST_STEADY_SENDERS, samples / SAMPLES_OF_A_STEADY_SENDER):
-        return False
-    by_themselves = Case(
-        streams,
-        case.regular[theirs],
-        gained_tcp=0.0,
-        beyond_limits=False,
-        forged=False,
-        sources=len(senders),
-        few_senders=True,
-    )
-    return doubt_about(by_themselves) is not None
 
 
 def _are_fragments(streams: Streams) -> Mask:

@@ -18,6 +18,8 @@ from ctd_worker.steps.kinds import KIND_BITS, OTHER_PROTOCOL
 
 MOST_FILTERS = 8
 
+MOSTLY_PASSING = 0.5
+"""A stream is left to the filters that are kept, unless this share of it passes them."""
 NEGLIGIBLE_SHARE = 0.02
 """A part of the attack that is smaller than this gets no filter, unless it reaches the next figure."""
 ALWAYS_FILTERED_PPS = 2500.0
@@ -54,14 +56,13 @@ class FilterMaker:
         """The share of the attack that the safe ones match."""
         return 1 - share_of(self.passing([each for each in filters if each.safe]).sum(), self._packets.sum())
 
-    def make(self) -> list[Filter]:
-        """Filters for the heaviest sort of packets that still passes, until what is left is negligible."""
+    def make(self, kept: list[Filter]) -> list[Filter]:
+        """The `kept` filters, and more for the heaviest sort that passes, until little is left."""
         sorts, protocol, total = self._sorts(), self._attack.kind.protocol, self._packets.sum()
         least = min(NEGLIGIBLE_SHARE * total, ALWAYS_FILTERED_PPS * self._sighting.seconds)
-        filters: list[Filter] = []
-        tried = np.zeros(len(sorts), bool)
+        filters, tried = list(kept), self._attack.unmatched(kept) < MOSTLY_PASSING
         while len(filters) < MOST_FILTERS and (left := self.passing(filters) * ~tried).sum() > least:
-            chosen = sorts == np.bincount(sorts, left).argmax()
+            chosen = (sorts == np.bincount(sorts, left).argmax()) & ~tried
             # The last place is kept for whatever else passes.
             room = MOST_FILTERS - len(filters) - int(left[~chosen].sum() > least)
             if left[chosen].sum() < least or not room:

@@ -12,6 +12,7 @@ from ctd_worker.detect.incidents.attack import Attack
 from ctd_worker.detect.incidents.attackers import choose_attackers
 from ctd_worker.detect.incidents.forgery import least_population
 from ctd_worker.detect.incidents.growth import is_growth
+from ctd_worker.detect.incidents.incident import DREGS, Incident
 from ctd_worker.detect.incidents.onset import begin_incident, regular_before
 from ctd_worker.detect.incidents.sighting import Sighting
 from ctd_worker.detect.incidents.tracker import MAX_INCIDENTS, Tracker
@@ -33,6 +34,10 @@ def follow_attacks(
     lesson, events = Lesson.of_a_calm_step(len(evidence.inflow)), []
     for attack in sorted(attacks, key=precedence)[:_MOST_ATTACKS]:
         events += _follow(evidence, attack, tracker, lesson, policy)
+    if len(tracker.open) >= MAX_INCIDENTS:
+        for attack in attacks:
+            # What found no room is an attack all the same.
+            lesson.held[attack.streams.places] |= attack.level >= 1 and attack.victim not in tracker.open
     for victim, peaks in tracker.open_attacks().items():
         streams = evidence.streams_to(evidence.inflow.hosts_in(victim))
         lesson.held[streams.places] |= (
@@ -47,7 +52,7 @@ def _follow(
 ) -> list[Event]:
     """Marks the attack's streams in the lesson."""
     victim, incident, step, events = whole.victim, tracker.open.get(whole.victim), evidence.inflow.step, []
-    if whole.level < 1 and not (incident and incident.announced):
+    if whole.level < 1 and not (incident and _is_the_tail_of(whole, incident)):
         return []
     lesson.alarmed[whole.streams.places] = True
     lesson.from_the_start[whole.streams.places] = whole.alarm.from_the_start
@@ -65,7 +70,8 @@ def _follow(
     tick = incident.onset.regular_before if incident else regular_before(evidence, attack)
     sighting = _sight(evidence, attack, tick)
     if not incident and sighting.attackers.fresh.any():
-        events += tracker.admit(victim, begin_incident(evidence, attack, sighting, other_habits), sighting)
+        new = begin_incident(evidence, attack, sighting, other_habits, tracker.doubts_within(victim, step))
+        events += tracker.admit(victim, new, sighting)
     if victim not in tracker.open or not len(sighting.attackers):
         return events
     if tracker.open[victim].announced:
@@ -80,6 +86,11 @@ def _follow(
     elif tracker.open[victim].announced:
         lesson.announced[sighting.attackers.places] = ~sighting.known_peers
     return events
+
+
+def _is_the_tail_of(attack: Attack, incident: Incident) -> bool:
+    """Whether an attack below its limit keeps the incident open. Far less than before may be clients."""
+    return incident.announced and attack.streams.rates.packets.sum() >= DREGS * incident.early_packets
 
 
 def _note_clients(evidence: Evidence, victim: Network, sighting: Sighting, tracker: Tracker) -> None:

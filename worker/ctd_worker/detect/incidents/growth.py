@@ -7,6 +7,6 @@ GROWTH_SECONDS = 24 * 3600.0
 
 
 def is_growth(incident: Incident, step_seconds: float) -> bool:
-    """It has been doubtful for a whole day. What is surely an attack never becomes normal."""
-    lasted = incident.last_step - incident.onset.step
-    return incident.doubt is not None and lasted * step_seconds >= GROWTH_SECONDS
+    """It has shown no sign of attack for a whole day. What goes on showing one never becomes normal."""
+    lasted = incident.last_step - (incident.last_step if incident.sign_step is None else incident.sign_step)
+    return lasted * step_seconds >= GROWTH_SECONDS

@@ -8,18 +8,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from ctd_worker.detect.arrays import Mask
 from ctd_worker.detect.incidents.attack import Attack
 from ctd_worker.detect.incidents.incident import Incident
-from ctd_worker.detect.incidents.profile import NO_PEERS, Profile
+from ctd_worker.detect.incidents.profile import Profile
 from ctd_worker.detect.measure.streams import Streams
 from ctd_worker.detect.quantities import STANDARD_ERRORS, Limit
 from ctd_worker.detect.rises.alarm import KEEPS_OPEN
-from ctd_worker.steps.keys import Keys
 
 INTRUDING_SHARE = 0.25
 """Other traffic takes the place of a habitual crowd's incident at this share of its rate, and a floor."""
 LEFT_OVER_SHARE = 0.5
 """A crowd is taken for a habit that outlasts an attack only below this share of the attack's first rate."""
+OUTWEIGHING = 1.5
+"""That first rate must also be this many times the habit's, or the attack may be a repeat of it."""
 HABITUAL_SHARE = 0.9
 """The habit must then account for this share of the crowd's packets."""
 
@@ -29,7 +31,7 @@ def intrudes(attack: Attack, incident: Incident, floor: Limit) -> bool:
     if not (incident.habit and incident.doubt) or attack.level < 1:
         return False
     if len(incident.habit.peers):
-        return _level_without(attack, incident.habit.peers) >= 1
+        return _level_without(attack, [incident.habit]) >= 1
     beyond = incident.habit.packets_beyond(attack.streams)
     luck = STANDARD_ERRORS * np.sqrt(beyond * _variance_of_a_packet(attack.streams))
     return bool(beyond - luck >= max(floor.packets, INTRUDING_SHARE * incident.early_packets))
@@ -43,22 +45,32 @@ def apart_from(attack: Attack, doubts: Sequence[Profile]) -> list[Profile]:
 
 def without(attack: Attack, habits: Sequence[Profile], early_packets: float) -> Attack | None:
     """The attack on a host less the `habits`, or None if too little is left to keep its incident open."""
-    if not habits or not attack.victim.is_host or attack.alarm.rule == "ceiling":
+    if not habits or not attack.victim.is_host:
         return attack
-    peers = np.concatenate([NO_PEERS, *(each.peers for each in habits)])
-    level = _level_without(attack, peers)
-    streams = attack.streams.where(~np.isin(attack.streams.source_keys, peers))
+    streams = attack.streams.where(~_of_peers(attack.streams, habits))
     packets = streams.rates.packets.sum()
+    if attack.alarm.rule == "ceiling":
+        # A broken ceiling is always reported, if need be for the habit itself.
+        return (
+            replace(attack, streams=streams) if 2 * packets > attack.streams.rates.packets.sum() else attack
+        )
     is_left_over = packets <= LEFT_OVER_SHARE * early_packets and any(
-        each.packets_beyond(streams) <= (1 - HABITUAL_SHARE) * packets for each in habits
+        each.packets_beyond(streams) <= (1 - HABITUAL_SHARE) * packets
+        for each in habits
+        if OUTWEIGHING * each.packets <= early_packets
     )
+    level = _level_without(attack, habits)
     return None if level < KEEPS_OPEN or is_left_over else replace(attack, level=level, streams=streams)
 
 
-def _level_without(attack: Attack, sources: Keys) -> float:
+def _of_peers(streams: Streams, habits: Sequence[Profile]) -> Mask:
+    theirs: Mask = np.any([each.of_its_peers(streams) for each in habits], axis=0)
+    return theirs
+
+
+def _level_without(attack: Attack, habits: Sequence[Profile]) -> float:
     return max(
-        alarm.level - float(alarm.parts[np.isin(alarm.streams.source_keys, sources)].sum())
-        for alarm in attack.alarms
+        each.level - float(each.parts[_of_peers(each.streams, habits)].sum()) for each in attack.alarms
     )
 
 

@@ -1,10 +1,12 @@
 """Each victim's incidents of the last week: how often the like has come, and what stayed in doubt."""
 
 from collections.abc import Iterable
+from functools import lru_cache
 
 import numpy as np
 
 from ctd_worker.detect.incidents.profile import NO_PEERS, Profile
+from ctd_worker.detect.networks import Network
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.stored import Part
 
@@ -16,6 +18,7 @@ MORE_SENDERS = 3.0
 
 _MOST_BEGINNINGS = 1000
 _MOST_PEERS = 256
+_network = lru_cache(MAX_SERIES)(Network.parse)
 
 
 class Series(Part, frozen=True, tag=3):
@@ -50,6 +53,11 @@ class History:
     def doubts(self, victim: str, step: int) -> list[Profile]:
         """The victim's traffic of the last week that raised an alarm, and may have been wanted."""
         return [each.profile for each in self._of(victim, step) if each.doubtful]
+
+    def doubts_within(self, prefix: Network, step: int) -> list[Profile]:
+        """The same of all the hosts and narrower prefixes in a prefix."""
+        lately = (each for each in self.series if each.doubtful and step - each.began[-1] <= self._week)
+        return [each.profile for each in lately if prefix.is_wider_than(_network(each.victim))]
 
     def add(self, victim: str, doubtful: bool, profile: Profile, began: int) -> None:
         def identity(doubt: bool, traffic: Profile) -> object:

@@ -21,13 +21,14 @@ from ctd_worker.detect.events import (
     Vector,
     format_time,
 )
-from ctd_worker.detect.incidents.doubt import MOST_STEADY_SENDERS, Case, with_doubt
+from ctd_worker.detect.incidents.doubt import Case, all_in_view, doubt_about
 from ctd_worker.detect.incidents.forgery import count_repeats, least_population, looks_forged
 from ctd_worker.detect.incidents.mix import tabulate_mix
 from ctd_worker.detect.incidents.profile import NO_PEERS, Profile
+from ctd_worker.detect.incidents.provisos import with_doubt
 from ctd_worker.detect.incidents.roster import Roster
 from ctd_worker.detect.incidents.sighting import NO_TRAFFIC, Sighting
-from ctd_worker.detect.incidents.upkeep import escapes, renew_filters
+from ctd_worker.detect.incidents.upkeep import Scope, escapes, renew_filters
 from ctd_worker.detect.incidents.vectors import describe
 from ctd_worker.detect.measure.traits import KindColumns
 from ctd_worker.detect.settings import DetectorSettings
@@ -36,6 +37,8 @@ from ctd_worker.stored import Part
 
 DREGS = 0.25
 """A step with less than this share of the peak holds an attack's last records, which describe it poorly."""
+MOST_STEADY_SENDERS = 64
+"""More sources are a crowd."""
 STEADY_REPEATS = 0.75
 """Where this share of the attacking streams are from a source seen before, nearly all sources are in view."""
 UNJUDGED = "Nothing is known of it yet."
@@ -90,6 +93,8 @@ class Incident(Part, frozen=True, tag=3):
     """The attack's packets a second in its first minutes; 0 until they are over."""
     doubt: str | None
     """Why the traffic may be wanted. Once it is None, it stays so."""
+    sign_step: int | None
+    """The latest step that showed a sign of attack, or else the first. None just after a migration."""
     recurs: int
     habit: Profile | None
     """If it repeats an earlier doubt, the traffic of both. None in its first minutes."""
@@ -124,6 +129,7 @@ class Incident(Part, frozen=True, tag=3):
             profile=Profile.none(),
             early_packets=0.0,
             doubt=UNJUDGED,
+            sign_step=onset.step,
             recurs=0,
             habit=None,
             other_habits=other_habits,
@@ -150,8 +156,14 @@ class Incident(Part, frozen=True, tag=3):
         flows = self.flows + len(fresh) * scale
         repeats = self.repeats + count_repeats(fresh, scale, self.roster, roster)
         are_few = roster.count <= MOST_STEADY_SENDERS and repeats >= STEADY_REPEATS * flows
+        needs = self.needs
+        if self.doubt and self.early_packets and len(self.profile.peers) and not are_few:
+            # A crowd has joined what may be a transfer, and may be of the same kinds.
+            peaks = self.profile.peaks
+            needs = needs.joined_by(peaks.where(~KindColumns(peaks.kinds).unsolicited))
         return replace(
             self,
+            needs=needs,
             roster=roster,
             last_step=sighting.step - int(fresh.age.min()),
             alarmed_step=sighting.step,
@@ -172,35 +184,56 @@ class Incident(Part, frozen=True, tag=3):
         """The step just seen, as the signs of an attack are looked for in it."""
         received, usual = sighting.received, self.onset.usual_mix or UsualMix.none()
         usual_tcp = usual.by_kind.packets[KindColumns(usual.kinds).protocol == TCP].sum()
+        attackers, population = sighting.attackers, least_population(self.flows, self.repeats)
         return Case(
-            attackers=sighting.attackers,
+            attackers=attackers,
             regular=sighting.regular,
             gained_tcp=float(received.rates.packets[received.kind.protocol == TCP].sum() - usual_tcp),
             beyond_limits=beyond_limits,
             forged=looks_forged(sighting, self.flows, self.repeats),
-            sources=max(self.roster.count, least_population(self.flows, self.repeats)),
+            sources=attackers.count_sources()
+            if all_in_view(attackers)
+            else max(self.roster.count, population),
             few_senders=bool(len(self.profile.peers)),
         )
+
+    def judged(self, case: Case, step: int) -> "Incident":
+        """With its doubt as it stands after this step."""
+        doubt = doubt_about(case)
+        if doubt is None:
+            return replace(self, doubt=None, sign_step=step)
+        if self.sign_step is None:
+            return replace(self, doubt=doubt, sign_step=step)
+        return replace(self, doubt=self.doubt and doubt)
 
     def escapes_filters(self, sighting: Sighting) -> bool:
         return escapes(sighting, self.standing_filters)
 
     def characterised(self, sighting: Sighting, case: Case, settings: DetectorSettings) -> "Incident":
-        """With the vector, filters and mix of a step just seen, unless that holds only the attack's dregs."""
-        dregs = self.traffic.packets_per_second < DREGS * self.peak.packets_per_second
-        if dregs and self.filters and not self.escapes_filters(sighting):
-            return self
-        usual, needs = self.onset.usual_mix, self.needs.as_mix()
-        renewed = renew_filters(self.filters, sighting, usual, needs, settings, forged=case.forged)
-        filters = with_doubt(
-            [rule for rule, _ in renewed], self.standing_filters, case, doubtful=self.doubt is not None
+        """With the vector, filters and mix of a step just seen.
+
+        If that holds only the attack's dregs, the filters are just rated again.
+        """
+        small = self.traffic.packets_per_second < DREGS * self.peak.packets_per_second
+        dregs = small and bool(self.filters) and not self.escapes_filters(sighting)
+        usual, needs, settled = self.onset.usual_mix, self.needs.as_mix(), self.early_packets > 0
+        # A filter that is widened later might take in clients who have come meanwhile.
+        scope: Scope = "rate" if dregs else "add" if settled else "remake"
+        renewed = renew_filters(
+            self.filters, sighting, usual, needs, settings, forged=case.forged, scope=scope
         )
+        rated, doubtful = [rule for rule, _ in renewed], self.doubt is not None
+        marked = with_doubt(rated, self.standing_filters, case, doubtful=doubtful, settled=settled)
+        incident = replace(
+            self, filters=[(rule, step) for rule, (_, step) in zip(marked, renewed, strict=True)]
+        )
+        if dregs:
+            return incident
         return replace(
-            self,
+            incident,
             spoofed=case.forged,
             vector=describe(sighting.attackers),
             excess=sighting.excess,
-            filters=[(rule, step) for rule, (_, step) in zip(filters, renewed, strict=True)],
             mix=tabulate_mix(sighting.received, usual or UsualMix.none()),
         )
 

@@ -17,13 +17,16 @@ from ctd_worker.steps.keys import Indices, Keys
 
 
 def begin_incident(
-    evidence: Evidence, attack: Attack, sighting: Sighting, other_habits: list[Profile]
+    evidence: Evidence, attack: Attack, sighting: Sighting, other_habits: list[Profile], within: list[Profile]
 ) -> Incident:
-    """`other_habits` are the victim's earlier doubts that are no part of this attack."""
+    """`other_habits` are the victim's earlier doubts that are no part of this attack.
+
+    `within` are the doubts of a prefix's hosts.
+    """
     onset = _note_onset(evidence, attack, sighting)
     targets = _targets_within(evidence, attack.victim)
     needs = that_matter(evidence.week.received_by(targets), onset.usual.packets_per_second)
-    for habit in other_habits:
+    for habit in (*other_habits, *within):
         needs = needs.joined_by(habit.peaks)
     return Incident.begin(onset, needs, other_habits)
 

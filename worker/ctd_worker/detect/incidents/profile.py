@@ -4,7 +4,7 @@ from typing import Self
 
 import numpy as np
 
-from ctd_worker.detect.arrays import largest
+from ctd_worker.detect.arrays import Mask, largest
 from ctd_worker.detect.baselines.peaks import Peaks
 from ctd_worker.detect.measure.streams import Streams
 from ctd_worker.detect.measure.traits import kind_of
@@ -14,7 +14,7 @@ from ctd_worker.stored import Part
 LEAST_PART = 0.02
 """A kind with a smaller share of a step's attack is no part of the profile."""
 SWING = 2.0
-"""A crowd's traffic is the same as before while it stays within this many times its peak."""
+"""Traffic is the same as before while it stays within this many times its peak."""
 
 NO_PEERS: Keys = np.empty(0, np.uint64)
 _MOST_KINDS = 32
@@ -47,9 +47,14 @@ class Profile(Part, frozen=True, tag=3):
         joined = self.peaks.joined_by(peaks.where(peaks.packets >= LEAST_PART * peaks.packets.sum()))
         return type(self)(joined.where(largest(joined.packets, _MOST_KINDS)), peers)
 
+    def of_its_peers(self, streams: Streams) -> Mask:
+        """The streams in which its peers send what they did before, unless that is now far more."""
+        own = np.isin(streams.source_keys, self.peers) & np.isin(streams.kind.number, self.peaks.kinds)
+        return own & bool(streams.rates.packets[own].sum() <= SWING * self.packets)
+
     def packets_beyond(self, streams: Streams) -> float:
         """How many packets a second of these streams it does not account for."""
         if len(self.peers):
-            return float(streams.rates.packets[~np.isin(streams.source_keys, self.peers)].sum())
+            return float(streams.rates.packets[~self.of_its_peers(streams)].sum())
         now = Peaks.of_streams(streams)
         return float(np.maximum(now.packets - SWING * self.peaks.packets_of(now.kinds), 0).sum())

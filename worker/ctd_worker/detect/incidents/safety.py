@@ -1,7 +1,7 @@
 """Whether a filter is `safe`, which means that a router may discard what it matches.
 
 It is safe if it meets every one of the `CONDITIONS` at the end of this file. If the traffic that it is aimed
-at may itself be wanted, `doubt.py` then lowers the word to `safe_if_attack`.
+at may itself be wanted, `provisos.py` then lowers the word to `safe_if_attack`.
 
 `collateral.py` works out which wanted packets a filter touches. *Unsolicited* traffic is what no host asks
 for much of: large answers from services that reflect, fragments, ICMP, and TCP outside any connection.

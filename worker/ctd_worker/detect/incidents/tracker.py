@@ -5,9 +5,10 @@ from msgspec.structs import replace
 from ctd_worker.detect.baselines.peaks import Peaks
 from ctd_worker.detect.events import EndReason, Event, Filter
 from ctd_worker.detect.incidents.carpets import OpenPrefixes
-from ctd_worker.detect.incidents.doubt import Case, doubt_about
+from ctd_worker.detect.incidents.doubt import Case
 from ctd_worker.detect.incidents.history import History, Series
 from ctd_worker.detect.incidents.incident import Incident
+from ctd_worker.detect.incidents.profile import Profile
 from ctd_worker.detect.incidents.recurrence import Recurrence, StoredRecurrence
 from ctd_worker.detect.incidents.sighting import Sighting
 from ctd_worker.detect.measure.long_flows import LONGEST_TIMEOUT_SECONDS
@@ -105,9 +106,9 @@ class Tracker:
         before = self.open[victim]
         incident = self._settled(before.having_seen(sighting, self._settings), sighting.step)
         case = incident.case(sighting, beyond_limits=beyond_limits)
-        incident = self.open[victim] = replace(incident, doubt=incident.doubt and doubt_about(case))
+        incident = self.open[victim] = incident.judged(case, sighting.step)
         if incident.announced:
-            told = self._update(incident, sighting, case, at_once=bool(before.doubt and not incident.doubt))
+            told = self._update(incident, sighting, case, at_once=bool(before.doubt) != bool(incident.doubt))
         else:
             told = self._start(incident, sighting, case, patience)
         if told is None:
@@ -148,6 +149,15 @@ class Tracker:
 
     def open_attacks(self) -> dict[Network, Peaks]:
         return {victim: each.profile.peaks for victim, each in self.open.items() if each.announced}
+
+    def doubts_within(self, prefix: Network, step: int) -> list[Profile]:
+        """The doubtful traffic of the hosts in a prefix, now and in the last week."""
+        if prefix.is_host:
+            return []
+        within = (each for victim, each in self.open.items() if prefix.is_wider_than(victim))
+        return [
+            each.profile for each in within if each.doubt and each.early_packets
+        ] + self.history.doubts_within(prefix, step)
 
     def open_prefixes(self, step: int) -> OpenPrefixes:
         under_attack, paused, lately = [], [], step - self._settings.steps_in(PAUSE_SECONDS)

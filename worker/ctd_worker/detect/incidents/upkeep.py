@@ -1,6 +1,7 @@
 """Keeping an incident's filters true to the attack as it changes."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 from ctd_worker.detect.baselines.usual_rates import UsualMix
 from ctd_worker.detect.events import Filter
@@ -22,6 +23,9 @@ ESCAPING_SAMPLES = 30.0
 PAUSED_FILTER_SECONDS = 150.0
 """A filter that matches nothing is kept this long, as its part of the attack may come in pulses."""
 
+Scope = Literal["remake", "add", "rate"]
+"""How far filters may change: all may be made anew, the safe ones stay as they are, or all do."""
+
 
 def escapes(sighting: Sighting, filters: Sequence[Filter]) -> bool:
     """Whether so much of the attack passes the filters that it has changed, or another has joined it."""
@@ -39,6 +43,7 @@ def renew_filters(
     settings: DetectorSettings,
     *,
     forged: bool,
+    scope: Scope,
 ) -> list[tuple[Filter, int]]:
     """The `standing` filters rated anew, or new ones if they fall short. Each has its latest match's step."""
     is_ipv6 = not sighting.victim.is_ipv4
@@ -55,10 +60,11 @@ def renew_filters(
         elif sighting.step - matched_step < settings.steps_in(PAUSED_FILTER_SECONDS):
             paused.append((rated, matched_step))
     falls_short = maker.passing(current).sum() > MOST_PASSING * sighting.attackers.packets.sum()
-    if falls_short or escapes(sighting, [rule for rule, _ in standing]):
-        current = maker.make()
-    elif not all(rule.safe for rule in current):
-        made = maker.make()
+    kept = [rule for rule in current if rule.safe and scope == "add"]
+    if scope != "rate" and (falls_short or escapes(sighting, [rule for rule, _ in standing])):
+        current = maker.make(kept)
+    elif scope != "rate" and not all(rule.safe for rule in current):
+        made = maker.make(kept)
         current = made if maker.safe_share(made) > maker.safe_share(current) + WORTH_A_CHANGE else current
     # A responder holds a filter that only vanishes, so one that has turned harmful must be told once.
     told = [rule for rule in taken_back if rule not in current] + current
