@@ -56,9 +56,13 @@ def _match_of(rule: Filter) -> Filter:
 
 def _part_of(case: Case, matched: Mask) -> Case:
     """All that the senders of these streams send, so that fragments are judged with their first ones."""
-    whole, senders = case.attackers, np.unique(case.attackers.source_keys[matched])
-    theirs = np.isin(whole.source_keys, senders)
+    whole = case.attackers
+    theirs = np.isin(whole.source_keys, whole.source_keys[matched])
+    if whole.kind.unsolicited[matched].all() and not all_in_view(whole.where(theirs)):
+        # The samples seldom show both a reflector's answer and its fragments.
+        theirs |= whole.kind.unsolicited
     streams = whole.where(theirs)
+    senders = np.unique(streams.source_keys)
     samples = float(streams.samples @ np.maximum(streams.lasted, 1))
     repeats = max(samples - len(senders), 0.0)
     in_view = all_in_view(streams)
