@@ -81,13 +81,14 @@ def nightly_backup(days=2):
     return traffic, backup
 
 
-def test_a_flood_during_a_nightly_doubt_has_an_incident_of_its_own():
+@pytest.mark.parametrize("began", [760, 1200])
+def test_a_flood_during_a_nightly_doubt_has_an_incident_of_its_own(began):
     traffic, backup = nightly_backup()
     bots = traffic.pool(400)
-    traffic.spray(bots, OTHER, DAY + 1200, DAY + 1400, 60_000, 1440, dport=51_820)
+    traffic.spray(bots, OTHER, DAY + began, DAY + 1400, 60_000, 1440, dport=51_820)
     _, before, flood, after = story(traffic.events())
     assert (before[0].recurs, before[-1].doubtful, before[-1].summary.reason) == (1, True, "displaced")
-    assert DAY + 1200 < seconds(flood[0].time) <= DAY + 1230
+    assert 0 < seconds(flood[0].time) - DAY - began <= 30
     assert (flood[-1].doubtful, seconds(flood[-1].time)) == (False, DAY + 1700)
     assert named(flood) <= names(bots)
     assert dropped(acted_on(flood), backup) == 0

@@ -10,6 +10,7 @@ import numpy as np
 
 from ctd_worker.detect.arrays import Mask
 from ctd_worker.detect.incidents.attack import Attack
+from ctd_worker.detect.incidents.history import MORE_SENDERS
 from ctd_worker.detect.incidents.incident import Incident
 from ctd_worker.detect.incidents.profile import Profile
 from ctd_worker.detect.measure.streams import Streams
@@ -31,7 +32,12 @@ def intrudes(attack: Attack, incident: Incident, floor: Limit) -> bool:
     if not (incident.habit and incident.doubt) or attack.level < 1:
         return False
     if len(incident.habit.peers):
-        return _level_without(attack, [incident.habit]) >= 1
+        others = attack.streams.where(~incident.habit.of_its_peers(attack.streams))
+        # At first, a few more senders may be the habit's own, whose records have yet to come.
+        are_apart = incident.early_packets > 0 or others.count_sources() > MORE_SENDERS * len(
+            incident.habit.peers
+        )
+        return are_apart and _level_without(attack, [incident.habit]) >= 1
     beyond = incident.habit.packets_beyond(attack.streams)
     luck = STANDARD_ERRORS * np.sqrt(beyond * _variance_of_a_packet(attack.streams))
     return bool(beyond - luck >= max(floor.packets, INTRUDING_SHARE * incident.early_packets))

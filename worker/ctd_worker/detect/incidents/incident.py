@@ -97,7 +97,7 @@ class Incident(Part, frozen=True, tag=3):
     """The latest step that showed a sign of attack, or else the first. None just after a migration."""
     recurs: int
     habit: Profile | None
-    """If it repeats an earlier doubt, the traffic of both. None in its first minutes."""
+    """If it repeats an earlier doubt, the traffic of both. At first, only if the same peers send it."""
     other_habits: list[Profile]
     """The victim's earlier doubts that are no part of it."""
     needs: Peaks

@@ -201,7 +201,11 @@ class Tracker:
         if too_young and settings.step <= LONGEST_PATIENT_STEP_SECONDS:
             return None
         resembles = self._recurrence.resemblance(incident.roster.sample)
-        recurs = self.history.count(self._like(incident, sighting.step), sighting.step)
+        like = self._like(incident, sighting.step)
+        recurs = self.history.count(like, sighting.step)
+        for series in like:
+            if series.doubtful and series.profile.of_its_peers(sighting.attackers).all():
+                incident = replace(incident, habit=series.profile)
         return replace(incident.characterised(sighting, case, settings), resembles=resembles, recurs=recurs)
 
     def _update(
