@@ -2,11 +2,14 @@
 
 import pytest
 
+from ctd_worker.detect import migration
+from ctd_worker.detect.factory import make_detector
 from ctd_worker.detect.incidents import follow, tracker
-from ctd_worker.detect.settings import RateLimit
+from ctd_worker.detect.policy import Policy
+from ctd_worker.detect.settings import DetectorSettings, RateLimit
 from tests.support.days import DAY, HOUR, TUNNEL, Days, acted_on, day_of, story
 from tests.support.sampled import Sampled, dropped
-from tests.support.traffic import OTHER, SERVER, THIRD, block, named, seconds, starts
+from tests.support.traffic import OTHER, SERVER, THIRD, block, feed, named, restored, seconds, starts
 
 NTP = {"size": 468, "sport": 123}
 
@@ -141,3 +144,17 @@ def test_an_attack_that_found_no_room_is_not_learned(monkeypatch):
     for day in (0, DAY):
         traffic.spray(traffic.pool(500), THIRD, day + 400, day + 800, 90_000, **NTP)
     assert [(day_of(event), event.victim) for event in starts(traffic.events())] == [(0, OTHER), (1, THIRD)]
+
+
+def test_a_transfer_that_an_earlier_release_called_safe_to_drop_turns_doubtful():
+    traffic, settings = Days(1, hours=0.1), DetectorSettings()
+    traffic.spray(traffic.peer(), OTHER, 100, 360, 90_000, **TUNNEL)
+    slabs, earlier = traffic.slabs(), DetectorSettings(certain_rate=1e6)
+    detector = make_detector(earlier)
+    assert feed(detector, slabs[:30], Policy(earlier))[-1].filters[0].safe
+    state = restored(detector.to_state())
+    [incident] = state["incidents"]["open"]
+    state["incidents"]["open"] = [migration._incident_from_format_2(incident)]
+    first, *_ = feed(make_detector(settings, state), slabs[30:])
+    assert (first.event, first.doubtful, first.filters[0].safe) == ("update", True, False)
+    assert seconds(first.time) <= 160
