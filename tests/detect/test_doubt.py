@@ -192,3 +192,23 @@ def test_a_crowd_that_stays_is_never_taken_for_forged_or_for_hundreds():
     traffic.spray(traffic.pool(90), OTHER, 70, 200, 14_000, 200, dport=16_384)
     last = traffic.events()[-1]
     assert (last.spoofed, last.doubtful) == (False, True)
+
+
+@pytest.mark.parametrize(("senders", "doubtful"), [(2, True), (3, False)])
+def test_it_takes_three_reflectors_to_end_the_doubt(senders, doubtful):
+    traffic = Sampled()
+    traffic.hoster(130)
+    traffic.spray(traffic.pool(senders), OTHER, 100, 130, 40_000, (1000, 1400), sport=11_211)
+    assert traffic.events()[-1].doubtful == doubtful
+
+
+def test_a_flood_during_a_nightly_crowd_has_an_incident_of_its_own():
+    traffic = Days(2, hours=0.2, rate=8000)
+    for day in range(2):
+        traffic.spray(
+            traffic.pool(300), OTHER, day * DAY + 200, day * DAY + 600, 30_000, (70, 180), dport=7777
+        )
+    traffic.spray(traffic.pool(900), OTHER, DAY + 500, DAY + 600, 100_000, 468, sport=123)
+    _, crowd, flood = story(traffic.events())
+    assert (crowd[-1].doubtful, crowd[-1].summary.reason) == (True, "displaced")
+    assert (seconds(flood[0].time), flood[0].doubtful) == (DAY + 505, False)

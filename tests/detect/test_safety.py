@@ -4,7 +4,7 @@ import pytest
 
 from tests.support.days import DAY, Days
 from tests.support.sampled import Sampled, dropped
-from tests.support.traffic import OTHER, SERVER, block, names, victims
+from tests.support.traffic import OTHER, SERVER, block, names, starts, victims
 
 GRE = {"proto": 47, "sport": 0, "dport": 0}
 
@@ -122,3 +122,36 @@ def test_udp_from_port_80_is_quic_only_from_known_servers(traffic, known):
     traffic.spray(servers, OTHER, 0, 260, 5000 * known, (1250, 1350), sport=80)
     traffic.spray(servers, OTHER, 200, 260, 90_000, (1250, 1350), sport=80)
     assert victims(traffic.events()) == [OTHER] * (not known)
+
+
+@pytest.mark.parametrize(("own_pps", "safe"), [(40, True), (200, False)])
+def test_a_safe_filter_takes_at_most_a_fiftieth_of_the_normal_packets(own_pps, safe):
+    traffic = Sampled(100)
+    traffic.visitors(SERVER, 0, 130, 4000)
+    traffic.spray(traffic.pool(20), SERVER, 0, 130, own_pps, 600, **GRE)
+    traffic.spray(None, SERVER, 120, 130, 30_000, 600, **GRE)
+    [rule] = traffic.events()[-1].filters
+    assert rule.usual_share == pytest.approx(own_pps / (4000 + own_pps), rel=0.3)
+    assert rule.safe == safe
+
+
+@pytest.mark.parametrize("served", [True, False])
+def test_no_filter_is_safe_that_matches_the_requests_to_a_quiet_service(served):
+    traffic = Sampled(100)
+    traffic.visitors(SERVER, 0, 130, 4000)
+    traffic.spray(traffic.pool(20), SERVER, 0, 130, 30 * served, (300, 500), dport=53)
+    traffic.spray(None, SERVER, 120, 130, 50_000, 400, dport=53)
+    [rule] = traffic.events()[-1].filters
+    assert rule.usual_share < 0.02
+    assert (rule.safe, "victim's services" in rule.reason) == (not served, served)
+
+
+@pytest.mark.parametrize("forged", [True, False])
+def test_no_filter_lists_sources_while_the_attack_forges_them(forged):
+    traffic = Sampled(1000)
+    traffic.players(OTHER, 0, 230)
+    traffic.spray(traffic.pool(4), OTHER, 200, 230, 100_000, (60, 220), dport=30_000)
+    traffic.spray(None, OTHER, 200, 230, 400_000 * forged, 60, proto=6, dport=443, tcp_flags=2)
+    [start] = starts(traffic.events())
+    assert start.spoofed == forged
+    assert any(rule.sources for rule in start.filters) != forged

@@ -14,7 +14,7 @@ from ctd_worker.kafka.state.codec import encode_state
 from ctd_worker.metrics import Metrics
 from ctd_worker.pipeline import Pipeline
 from tests.support.days import DAY, HOUR, TUNNEL, Days, acted_on, day_of, story
-from tests.support.sampled import dropped
+from tests.support.sampled import Sampled, dropped
 from tests.support.traffic import OTHER, SERVER, Traffic, block, feed, restored, seconds, starts
 
 LOGS = {"size": (150, 600), "dport": 514}
@@ -176,3 +176,88 @@ def test_a_rate_is_forgotten_after_eight_days_but_not_for_an_outage():
     assert table.highest(key) == pytest.approx([5000], rel=0.09)
     table.begin_hour(1000 + 4 * hours.HOURS)
     assert table.highest(key) == [0]
+
+
+def test_a_filter_that_turned_harmful_is_told_as_not_safe_though_others_replace_it():
+    traffic, count = Days(1, hours=0.1, rate=1000), 100
+    traffic.spray(None, OTHER, 100, 300, 60_000, (60, 1200), dport=7777)
+    players = traffic.spray(traffic.pool(count), OTHER, 150, 300, 6400, sport=traffic.ports(count), **GAME)
+    events = traffic.events()
+    [harmful] = acted_on([event for event in events if seconds(event.time) < 150])[-1:]
+    assert dropped([harmful], players) > 0.9
+    told = [rule for event in events for rule in event.filters if rule.packet_bytes == harmful.packet_bytes]
+    assert (told[-1].safe, told[-1].safe_if_attack) == (False, False)
+    assert acted_on(events[-1:])
+    assert dropped(acted_on(events[-1:]), players) == 0
+
+
+def test_a_paused_filter_is_taken_back_when_players_come():
+    traffic, count = Sampled(1000), 10
+    traffic.visitors(SERVER, 0, 230, 3000)
+    traffic.spray(None, OTHER, 100, 230, 150_000, 60, proto=6, dport=443, tcp_flags=2)
+    traffic.spray(None, OTHER, 100, 140, 60_000, (60, 200), dport=7777)
+    players = traffic.spray(traffic.pool(count), OTHER, 150, 230, 1500, sport=traffic.ports(count), **GAME)
+    events = traffic.events()
+    assert dropped(acted_on(events[:1]), players) > 0.9
+    [paused] = [rule for rule in events[-1].filters if dropped([rule], players)]
+    assert (paused.attack_share, paused.safe, paused.safe_if_attack) == (0, False, False)
+
+
+@pytest.mark.parametrize(("came_before", "alarms"), [(True, 0), (False, 1)])
+def test_a_crowd_that_gathered_quietly_may_come_at_once_the_next_day(came_before, alarms):
+    traffic, fleet = Traffic(step=300.0), {"dport": 9000, "size": 120}
+    traffic.send(traffic.pool(5), SERVER, 0, DAY + 2 * HOUR, proto=6, dport=443, tcp_flags=0x18)
+    traffic.send(None, OTHER, 0, 2 * HOUR, lambda time: 1 + came_before * time / 36, **fleet)
+    traffic.send(None, OTHER, DAY + HOUR, DAY + 2 * HOUR, 200, **fleet)
+    assert [day_of(event) for event in starts(traffic.events())] == [1] * alarms
+
+
+def test_growth_is_normal_at_any_hour_and_after_a_pause():
+    traffic = Traffic(step=1200.0)
+    traffic.serve(2 * DAY)
+    for start, end in ((5 * HOUR, DAY + 7 * HOUR), (DAY + 14 * HOUR, DAY + 16 * HOUR)):
+        traffic.send(
+            traffic.pool(6), OTHER, start, end, packets=4000, sampling_rate=4000, size=1400, dport=9000
+        )
+    [events] = story(traffic.events())
+    assert events[-1].summary.reason == "growth"
+
+
+@pytest.mark.parametrize(("pps", "alarms"), [(45_000, 0), (90_000, 1)])
+def test_a_few_peers_may_ramp_up_to_five_floors(pps, alarms):
+    traffic = Days(2, hours=1.7, rate=8000, step=20.0)
+    traffic.ramp(traffic.pool(2), OTHER, DAY, DAY + 5400, pps, (300, 500), dport=9000)
+    assert len(starts(traffic.events())) == alarms
+
+
+def test_a_peer_does_not_vouch_for_itself_while_it_ramps_up():
+    traffic = Days(0, rate=8000, step=20.0)
+    traffic.visitors(SERVER, 0, 1500, 3000)
+    traffic.spray(traffic.peer(), OTHER, 300, 600, 45_000, **TUNNEL)
+    traffic.visitors(SERVER, 2 * HOUR, 2 * HOUR + 1500, 3000)
+    traffic.spray(traffic.peer(), OTHER, 2 * HOUR + 1200, 2 * HOUR + 1500, 70_000, **TUNNEL)
+    assert [seconds(event.time) // HOUR for event in starts(traffic.events())] == [2]
+
+
+def test_what_an_open_incident_sends_between_its_pulses_is_not_learned():
+    traffic, bots = Sampled(step=20.0), block("100.64.0.1", 30)
+    traffic.visitors(SERVER, 0, 1500, 3000)
+    traffic.spray(bots, OTHER, 300, 1000, 4000, 200, sport=123)
+    for start in (300, 560, 820, 1400):
+        traffic.spray(bots, OTHER, start, start + 20, 60_000, 200, sport=123)
+    first, second = starts(traffic.events())
+    assert second.mix[0].usual_packets_per_second == first.mix[0].usual_packets_per_second == 0
+
+
+def test_a_full_week_forgets_sessions_before_slower_datagrams(monkeypatch):
+    monkeypatch.setattr(hours, "MAX_KEYS", 80)
+    traffic = Days(0, rate=1000, step=20.0)
+    for day in range(2):
+        traffic.visitors(SERVER, day * DAY, day * DAY + 1500, 3000)
+        traffic.spray(
+            traffic.peer(), OTHER, day * DAY + 200, day * DAY + 500, 40_000 + 30_000 * day, **TUNNEL
+        )
+    for number, host in enumerate(block("203.0.113.1", 60)):
+        start = 500 + 240 * (number % 3)
+        traffic.cached(traffic.pool(1), host[None], start, 1500, 80_000, 1450, proto=6, tcp_flags=0x10)
+    assert traffic.events() == []

@@ -10,8 +10,8 @@ TUNNEL = {"size": (1420, 1480), "sport": 51_820, "dport": 51_820}
 class Days(Sampled):
     """The worker runs for the first `hours` of each day, beside a small web server."""
 
-    def __init__(self, days, hours=0.8, rate=4000, seed=0):
-        super().__init__(rate, seed=seed)
+    def __init__(self, days, hours=0.8, rate=4000, seed=0, step=5.0):
+        super().__init__(rate, step, seed)
         for day in range(days):
             self.visitors(SERVER, day * DAY, day * DAY + hours * HOUR, 3000)
 
