@@ -212,3 +212,10 @@ def test_a_flood_during_a_nightly_crowd_has_an_incident_of_its_own():
     _, crowd, flood = story(traffic.events())
     assert (crowd[-1].doubtful, crowd[-1].summary.reason) == (True, "displaced")
     assert (seconds(flood[0].time), flood[0].doubtful) == (DAY + 505, False)
+
+
+def test_a_flash_crowd_whose_answers_leave_by_another_path_is_no_flood():
+    traffic = two_way_network(answered=True)
+    traffic.visitors(OTHER, 0, 420, 500)
+    traffic.visitors(OTHER, 300, 420, 80_000)
+    assert traffic.events() == []

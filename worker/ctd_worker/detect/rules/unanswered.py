@@ -27,5 +27,7 @@ def unanswered(rise: Rise, policy: TargetPolicy) -> Alarm | None:
     alarm = Surplus(rise, counted).alarm_above(limit, may_be_clients=True, packets_only=True)
     if alarm is None:
         return None
+    if rise.sessions_are_known and not alarm.streams.kind.is_reply.all():
+        return None  # It may be a flash crowd, whose answers are exported later or leave by another path.
     answers = rise.sent_back_to(alarm.streams)
     return alarm if answers <= MOST_ANSWERS * alarm.streams.rates.packets.sum() else None
