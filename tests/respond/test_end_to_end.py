@@ -9,7 +9,7 @@ from tests.support.rig import NEVER_IDLE, Rig
 
 EXTENDED_COMMUNITIES = 16
 ATTACK = range(300, 360)
-SECONDS = 600
+SECONDS = 750
 
 
 def samples(seconds, origin):

@@ -64,6 +64,7 @@ def _incident_from_format_2(incident: Old) -> Old:
         "early_packets": 0.0,
         "doubt": UNJUDGED if incident["told_step"] is None else None,
         "sign_step": None,
+        "population": 0.0,
         "recurs": 0,
         "habit": None,
         "other_habits": [],

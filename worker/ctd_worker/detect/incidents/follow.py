@@ -10,7 +10,6 @@ from ctd_worker.detect.evidence import Evidence
 from ctd_worker.detect.incidents import habits, needs
 from ctd_worker.detect.incidents.attack import Attack
 from ctd_worker.detect.incidents.attackers import choose_attackers
-from ctd_worker.detect.incidents.forgery import least_population
 from ctd_worker.detect.incidents.growth import is_growth
 from ctd_worker.detect.incidents.incident import DREGS, Incident
 from ctd_worker.detect.incidents.onset import begin_incident, regular_before
@@ -100,9 +99,7 @@ def _note_clients(evidence: Evidence, victim: Network, sighting: Sighting, track
     long_before = incident.onset.regular_before - round(LONGEST_TIMEOUT_SECONDS / sighting.seconds)
     attackers = evidence.streams(sighting.attackers.places)
     others = evidence.streams(np.setdiff1d(sighting.received.places, attackers.places, assume_unique=True))
-    clients = needs.of_clients(
-        others, attackers, long_before, least_population(incident.flows, incident.repeats)
-    )
+    clients = needs.of_clients(others, attackers, long_before, incident.population)
     tracker.add_needs(victim, needs.that_matter(clients, incident.onset.usual.packets_per_second))
 
 

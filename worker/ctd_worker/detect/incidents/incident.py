@@ -83,6 +83,8 @@ class Incident(Part, frozen=True, tag=3):
     """How many attacking streams were seen."""
     repeats: float
     """How many of those were from a source that had been seen before."""
+    population: float
+    """The most addresses that the attack was shown to draw on. Later clients do not lower it."""
     spoofed: bool
     resembles: Resemblance | None
     filters: list[tuple[Filter, int]]
@@ -122,6 +124,7 @@ class Incident(Part, frozen=True, tag=3):
             vector=Vector("unknown"),
             flows=0,
             repeats=0,
+            population=0.0,
             spoofed=False,
             resembles=None,
             filters=[],
@@ -175,6 +178,7 @@ class Incident(Part, frozen=True, tag=3):
             unexplained=sighting.unexplained,
             flows=flows,
             repeats=repeats,
+            population=max(self.population, least_population(flows, repeats)),
             profile=self.profile.joined_by(
                 Peaks.of_streams(attackers), roster.sample if are_few else NO_PEERS
             ),
