@@ -108,7 +108,10 @@ class Recipe:
         config = pmacct_config("nfacctd.conf", self._kafka, self._topic)
         path = self._folder / "collector.conf"
         path.write_text(re.sub(r"(?m)^nfacctd_port.*", f"{daemon}_port: {self._port}", config))
-        self._start(require_tool(daemon, "pmacct"), "-f", path, "-L", "127.0.0.1").wait_for_log("waiting for")
+        collector = self._start(require_tool(daemon, "pmacct"), "-f", path, "-L", "127.0.0.1")
+        # The Kafka plugin is a process of its own, and may start after the core has begun to listen.
+        for sign_of_life in ("waiting for", "Purging cache"):
+            collector.wait_for_log(sign_of_life)
 
     def start_goflow2(self, scheme):
         # Debian has no package of it, so CI does without.
