@@ -152,7 +152,7 @@ def _ranges_of_length(streams: Streams, kind: TrafficKind) -> list[Span]:
 def _all_sources(streams: Streams) -> list[str] | None:
     """The senders as prefixes, if they are few and nearly all of them have been seen."""
     senders, sender_of_stream = np.unique(streams.source_keys, return_inverse=True)
-    samples = np.bincount(sender_of_stream, streams.samples * np.maximum(streams.lasted, 1))
+    samples = np.bincount(sender_of_stream, streams.record_samples)
     # Senders that were sampled just once stand for about as much traffic again from senders not yet seen.
     if len(senders) > MOST_SOURCES or np.count_nonzero(samples < 2) >= MOST_UNSEEN_SENDERS * samples.sum():
         return None

@@ -57,7 +57,7 @@ class Case:
 
 def all_in_view(streams: Streams) -> bool:
     """Whether their sources send so much that one step shows them all."""
-    samples = streams.samples @ np.maximum(streams.lasted, 1)
+    samples = streams.record_samples.sum()
     return bool(samples >= SAMPLES_OF_A_STEADY_SENDER * len(np.unique(streams.source_keys)))
 
 
@@ -75,7 +75,7 @@ def is_reflected(case: Case) -> bool:
     kind = streams.kind
     answers = kind.unsolicited & kind.is_reply & (kind.service != k.OTHER_LOW_PORT)
     reflectors = len(np.unique(streams.source_keys[answers]))
-    return reflectors >= FEWEST_REFLECTORS and case.shows(answers | _are_fragments(streams))
+    return reflectors >= FEWEST_REFLECTORS and case.shows(answers | streams.kind.is_later_fragment)
 
 
 def is_half_open(case: Case) -> bool:
@@ -108,7 +108,7 @@ def is_a_crowd_of_no_service(case: Case) -> bool:
     streams = case.attackers
     reflected = streams.kind.unsolicited & streams.kind.is_reply
     odd = ~np.isin(streams.kind.protocol, _PROTOCOLS_OF_CLIENTS)
-    return case.comes_from_hundreds(reflected | odd | _are_fragments(streams))
+    return case.comes_from_hundreds(reflected | odd | streams.kind.is_later_fragment)
 
 
 SIGNS: tuple[Callable[[Case], bool], ...] = (
@@ -133,8 +133,3 @@ def doubt_about(case: Case) -> str | None:
     if case.few_senders:
         return "It comes from a few steady senders, and may be a transfer or a tunnel."
     return "Its senders may be the clients or peers of a service."
-
-
-def _are_fragments(streams: Streams) -> Mask:
-    fragments: Mask = (streams.kind.end == k.FRAGMENT) | (streams.kind.protocol == k.IPV6_FRAGMENT)
-    return fragments

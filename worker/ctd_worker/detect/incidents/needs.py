@@ -38,7 +38,7 @@ def of_clients(
     streams = clients.joined_by(_lasting_among_passers_by(attackers, population))
     streams = streams.where(~streams.kind.unsolicited)
     peaks = Peaks.of_streams(streams)
-    samples = streams.samples * np.maximum(streams.lasted, 1)
+    samples = streams.record_samples
     return peaks.where(
         sum_by(peaks.kinds.searchsorted(streams.kind.number), samples, len(peaks)) >= LEAST_SAMPLES
     )

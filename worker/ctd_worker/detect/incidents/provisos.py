@@ -63,7 +63,7 @@ def _part_of(case: Case, matched: Mask) -> Case:
         theirs |= whole.kind.unsolicited
     streams = whole.where(theirs)
     senders = np.unique(streams.source_keys)
-    samples = float(streams.samples @ np.maximum(streams.lasted, 1))
+    samples = float(streams.record_samples.sum())
     repeats = max(samples - len(senders), 0.0)
     in_view = all_in_view(streams)
     is_main = bool(theirs.mean() >= MAIN_PART) and not in_view

@@ -97,6 +97,12 @@ class Streams:
         return self.inflow.samples[self.places]
 
     @property
+    def record_samples(self) -> Floats:
+        """The same over all the steps that its records cover."""
+        samples: Floats = self.samples * np.maximum(self.lasted, 1)
+        return samples
+
+    @property
     def lasted(self) -> Indices:
         """The steps that its records cover; 0 if they fit in one."""
         return self.inflow.lasted[self.places]
