@@ -7,6 +7,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 Rule = Literal["sources", "packets", "ceiling", "paper"]
+Direction = Literal["incoming", "outgoing"]
 EndReason = Literal["quiet", "growth", "clock_reset", "displaced"]
 ExcessUnit = Literal["packets_per_second", "bits_per_second", "connections_per_second", "sources"]
 VectorKind = Literal[
@@ -145,6 +146,10 @@ class Event(Struct, frozen=True, kw_only=True):
     doubtful: Annotated[bool, Meta(description="The traffic may be wanted.")] = False
     doubt: Annotated[str | None, Meta(description="Why it may be wanted, in words.")] = None
     recurs: Annotated[int, Meta(description="Like incidents of this victim in the last week.")] = 0
+    direction: Annotated[
+        Direction,
+        Meta(description="If `outgoing`, the one attacker is a local host and the victim is remote."),
+    ] = "incoming"
 
 
 def event_schema() -> dict[str, Any]:

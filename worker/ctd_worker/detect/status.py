@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal, Self
 
 from ctd_worker.ctd import DynamicCTD
+from ctd_worker.detect.events import Direction
 
 View = Literal["what", "who"]
 VIEWS: tuple[View, ...] = ("what", "who")
@@ -22,6 +23,9 @@ class OpenIncident:
     bits_per_second: float
     sources: float
     doubtful: bool = False
+    direction: Direction = "incoming"
+    attacker: str = ""
+    """The local host of an outgoing attack. Each of several that flood one victim has an incident."""
 
 
 @dataclass(frozen=True, slots=True)
