@@ -25,7 +25,7 @@ def settings_tables():
 
 def metrics_table():
     lines = ["", "| Metric | Type | Labels | Meaning |", "|---|---|---|---|"]
-    for metric in vars(Metrics()).values():
+    for metric in Metrics().registry._collector_to_names:
         if isinstance(metric, MetricWrapperBase):
             (family,) = metric.collect()
             name = family.name + "_total" * (family.type == "counter")

@@ -12,8 +12,8 @@ from tests.support.system import ROOT
 
 PACKAGE = ROOT / "worker" / "ctd_worker"
 LAYERS = [
-    *("errors", "stored", "ctd", "flows", "steps", "event_time", "detect"),
-    *("logs", "config", "metrics", "health", "input_watch", "pipeline"),
+    *("errors", "bounds", "stored", "ctd", "flows", "steps", "event_time", "detect"),
+    *("logs", "config", "bound_watch", "metrics", "health", "input_watch", "pipeline"),
     *("kafka", "report", "respond", "demo", "cli"),
 ]
 CORE = ("ctd", "flows", "steps", "event_time", "detect")

@@ -267,3 +267,19 @@ tests:
     promql_expr_test:
       - { expr: *firing, eval_time: 70m, exp_samples: [] }
       - { expr: *firing, eval_time: 72m, exp_samples: *damage }
+
+  - name: a bound that is reached says so, for longer if it costs only detail
+    interval: 1m
+    input_series:
+      - *a-up
+      - *a-active
+      - { series: 'ctd_bound_reached_total{job="ctd",instance="a",bound="rises",loss="verdicts"}', values: 0x10 40x80 }
+      - { series: 'ctd_bound_reached_total{job="ctd",instance="a",bound="clients",loss="detail"}', values: 0x10 900x80 }
+    promql_expr_test:
+      - { expr: *firing, eval_time: 10m, exp_samples: [] }
+      - expr: *firing
+        eval_time: 12m
+        exp_samples:
+          - { labels: '{alertname="CtdBoundReached"}', value: 1 }
+          - &detail { labels: '{alertname="CtdDetailLost"}', value: 1 }
+      - { expr: *firing, eval_time: 60m, exp_samples: [*detail] }

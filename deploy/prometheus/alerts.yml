@@ -152,3 +152,18 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} found a topic {{ $labels.kind }}."
           runbook: The log names the topic. Find out who deleted it or why its broker lost records; attacks in the lost records may have gone unseen.
+
+      - alert: CtdBoundReached
+        expr: sum by (job, bound) (increase(ctd_bound_reached_total{loss="verdicts"}[10m])) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "The bound on {{ $labels.bound }} was reached, so smaller attacks may go unreported."
+          runbook: The log says what was given up, and what to set. During a very large attack this is expected.
+
+      - alert: CtdDetailLost
+        # Memories are cleared a quarter at a time, so the counts come hours apart.
+        expr: sum by (job, bound) (increase(ctd_bound_reached_total{loss="detail"}[6h])) > 0
+        labels: { severity: info }
+        annotations:
+          summary: "The bound on {{ $labels.bound }} was reached, so the least important entries are left out."
+          runbook: On a large network this is normal. Set --protect so that only your own hosts take room, or divide them among more detectors.

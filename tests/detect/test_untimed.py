@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from ctd_worker.bounds import Shortfall
 from ctd_worker.detect.factory import make_detector
 from ctd_worker.detect.measure.inflow import read_inflow
 from ctd_worker.detect.measure.long_flows import LongFlows
@@ -53,8 +54,8 @@ class Untimed(Traffic):
         """The packets a second to SERVER by the second in which each step begins, and the last state."""
         flows, exports, rates = LongFlows.none(), Exports.none(), {}
         for slab in self.slabs():
-            spread, exports = exports.spread(slab, 61, SETTINGS)
-            flowing, flows = flows.beside([spread], SETTINGS)
+            spread, exports = exports.spread(slab, 61, SETTINGS, Shortfall())
+            flowing, flows = flows.beside([spread], SETTINGS, Shortfall())
             inflow = read_inflow([spread], flowing, DEFAULT_POLICY, self.step)
             to_server = (inflow.host_addresses == block(SERVER)).all(axis=1)[inflow.hosts]
             rates[slab.step * 5 - EPOCH] = inflow.rates.packets[to_server].sum()

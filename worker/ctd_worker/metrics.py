@@ -5,6 +5,7 @@ from typing import Literal, get_args
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
+from ctd_worker.bound_watch import BoundWatch
 from ctd_worker.detect.status import VIEWS, OpenIncident, Status
 from ctd_worker.flows.rejects import REASONS
 
@@ -77,6 +78,7 @@ class Metrics:
             "ctd_week_evictions", "Entries for which the week's memory had no room."
         )
         self.shed_pairs = counter("ctd_shed_pairs", "Source-destination pairs shed past --max-pairs.")
+        self.bounds = BoundWatch(self.registry)
         self.view_duration = Histogram(
             "ctd_view_update_duration_seconds",
             "Time that one view spends on a step: measuring, explaining and learning.",

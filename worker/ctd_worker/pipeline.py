@@ -7,13 +7,14 @@ from collections.abc import Callable, Iterable
 from itertools import pairwise
 from typing import Any
 
+from ctd_worker.bounds import Bound
 from ctd_worker.detect.events import Event
 from ctd_worker.detect.factory import make_detector
 from ctd_worker.detect.policy import Policy
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.detect.status import Status
 from ctd_worker.errors import UserError
-from ctd_worker.event_time.assembler import MAX_OPEN_ROWS, Assembler, StoredSteps
+from ctd_worker.event_time.assembler import Assembler, StoredSteps
 from ctd_worker.event_time.parcel import Parcel
 from ctd_worker.event_time.timing import Timing
 from ctd_worker.logs import Throttle, log
@@ -58,7 +59,7 @@ class Pipeline:
         self._timing = timing
         self._metrics = metrics
         self._on_step = on_step
-        self._throttle, self._hourly = Throttle(), Throttle(3600.0)
+        self._throttle = Throttle()
         self._status = self._detector.status()
         self._recent_steps: deque[int] = deque(maxlen=_BINS_TO_TELL + 1)
         if state and settings.detector == "residual":
@@ -123,6 +124,7 @@ class Pipeline:
             steps += 1
             if slab.shed:
                 self._metrics.shed_pairs.inc(slab.shed)
+                self._metrics.bounds.reached(Bound.PAIRS, slab.shed)
             if self._on_step:
                 self._on_step(slab, found)
             if slab.step >= self.mute_before:
@@ -141,13 +143,10 @@ class Pipeline:
         before, now = self._status, self._detector.status()
         self._status = now
         self._metrics.evictions.inc(max(0, now.evictions - before.evictions))
-        if forgotten := now.week_evictions - before.week_evictions:
-            self._metrics.week_evictions.inc(forgotten)
-            if self._hourly.allows("week"):
-                log.warning(
-                    "the week's memory is full, and leaves out the slowest traffic: set --protect so that it "
-                    "holds only your own hosts, or divide them among more detectors"
-                )
+        shortfall = now.shortfall - before.shortfall
+        for bound, count in shortfall.items():
+            self._metrics.bounds.reached(bound, count)
+        self._metrics.week_evictions.inc(shortfall[Bound.WEEK])
         if int(now.days_learned) > int(before.days_learned):
             log.info("the model has learned %d of 8 days", now.days_learned)
 
@@ -171,6 +170,7 @@ class Pipeline:
         metrics.records.labels("future").inc(tally.future)
         metrics.carried.inc(tally.carried)
         metrics.forced_steps.inc(tally.forced_steps)
+        metrics.bounds.reached(Bound.OPEN_ROWS, tally.forced_steps)
         metrics.clock_resets.inc(tally.clock_resets)
         if tally.late and allows("late"):
             log.warning(
@@ -193,12 +193,6 @@ class Pipeline:
                 "waiting %.0fs for the next. Make it flush more often, or set --lateness above its interval",
                 tally.burst_interval,
                 self._assembler.patience,
-            )
-        if tally.forced_steps and allows("forced"):
-            log.warning(
-                "closed steps early, as open ones held over %d pairs: lower --lateness or --max-pairs, or "
-                "look for a partition or bucket worker that is behind",
-                MAX_OPEN_ROWS,
             )
         if tally.clock_resets:
             self.mute_before = -math.inf

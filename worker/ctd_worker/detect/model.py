@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from ctd_worker.bounds import Bound, Shortfall
 from ctd_worker.detect.arrays import Mask
 from ctd_worker.detect.baselines import readings
 from ctd_worker.detect.baselines.clients import ClientMemory
@@ -36,13 +37,14 @@ class TrafficModel:
         self.long_flows, self.sent, self.unexplained = stored.long_flows, stored.sent, stored.unexplained
         self.exports, self.answering_share = stored.exports, stored.answering_share
         self.week = Week(settings, stored.week)
+        self._shortfall = Shortfall()
         self.view_seconds: dict[View, float] = {}
         """What each view has spent since this was last emptied."""
 
     def with_durations(self, slab: Slab) -> Slab:
         """The slab with a duration for each heavy record that gave none. Call it once for each step."""
         longest = self._settings.steps_in(LONGEST_TIMEOUT_SECONDS) + 1
-        slab, self.exports = self.exports.spread(slab, longest, self._settings)
+        slab, self.exports = self.exports.spread(slab, longest, self._settings, self._shortfall)
         return slab
 
     def observe(
@@ -53,7 +55,7 @@ class TrafficModel:
         unlearnable: Sequence[Network],
     ) -> Evidence:
         """`unlearnable` are victims whose traffic must not pass for usual, though it began in the warm-up."""
-        flowing, self.long_flows = self.long_flows.beside(slabs, self._settings)
+        flowing, self.long_flows = self.long_flows.beside(slabs, self._settings, self._shortfall)
         inflow = read_inflow(slabs, flowing, policy, self._settings.step)
         targets = find_targets(inflow)
         with self._timing("what"):
@@ -61,6 +63,7 @@ class TrafficModel:
         with self._timing("who"):
             answers = read_answers(inflow, self.sent)
             who = self.who.observe(inflow, targets, answers, policy)
+        self._shortfall[Bound.CROWDS] += who.crowds.left_out
         self.sent, self.unexplained = answers.sent, who.unexplained_share(who.crowds.large)
         return Evidence(
             inflow, answers, targets, what, who, self.clients, self.week, self.answering_share, open_attacks
@@ -77,6 +80,15 @@ class TrafficModel:
             if (share := share_answering(inflow, evidence.answers)) is not None:
                 kept = self._settings.memory(MEAN_SECONDS) ** inflow.steps * (not self.who.ticks.warming)
                 self.answering_share = kept * self.answering_share + (1 - kept) * share
+
+    def shortfall(self) -> Shortfall:
+        forgotten = {
+            Bound.USUAL_RATES: self.what.forgotten,
+            Bound.USUAL_SOURCES: self.who.forgotten,
+            Bound.CLIENTS: self.clients.table.forgotten,
+            Bound.WEEK: self.week.forgotten,
+        }
+        return self._shortfall + Shortfall(forgotten)
 
     def _remember(self, evidence: Evidence, lesson: Lesson, policy: Policy) -> None:
         """Give the step to the week's memory."""

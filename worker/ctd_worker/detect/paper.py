@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ctd_worker.bounds import Shortfall
 from ctd_worker.ctd import Fibers
 from ctd_worker.detect.arrays import as_rows, sum_by
 from ctd_worker.detect.baselines.peaks import Peaks
@@ -56,7 +57,7 @@ class PaperDetector:
 
     def update(self, slab: Slab, policy: Policy) -> list[Event]:
         began, events = self._clock(), self._incidents.begin_step(slab.step)
-        flowing, _ = LongFlows.none().beside([slab], self._settings)
+        flowing, _ = LongFlows.none().beside([slab], self._settings, Shortfall())
         inflow = read_inflow([slab], flowing, policy, self._settings.step)
         packets = sum_by(
             inflow.first_of_pair.cumsum() - 1, inflow.amounts.record_packets, int(inflow.first_of_pair.sum())

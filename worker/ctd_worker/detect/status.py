@@ -1,9 +1,10 @@
 """What a detector shows of itself between steps."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, Self
 
+from ctd_worker.bounds import Shortfall
 from ctd_worker.ctd import DynamicCTD
 from ctd_worker.detect.events import Direction
 
@@ -54,8 +55,8 @@ class Status:
     incidents: list[OpenIncident]
     days_learned: float = 0.0
     """How much of the week's memory has been filled, up to 8."""
-    week_evictions: int = 0
-    """The entries that it has had no room for."""
+    shortfall: Shortfall = field(default_factory=Shortfall)
+    """What its bounds have had no room for so far. Only the growth of a count has a meaning."""
 
     @property
     def fibers(self) -> int:

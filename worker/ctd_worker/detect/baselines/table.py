@@ -52,6 +52,8 @@ class Table:
         room = max(limit, len(stored.keys)) + self._quarter + 1
         self._values = np.zeros((room, stored.values.shape[1]), stored.values.dtype)
         self._written = np.zeros(room, np.int64)
+        self.forgotten = 0
+        """The entries that it has had no room for since it was opened."""
         self._fill(stored)
 
     @staticmethod
@@ -70,6 +72,7 @@ class Table:
         """Replace the entries last read, whose keys are distinct. Only `wanted` keys get a new entry."""
         slots, new = entries.slots, (wanted & ~entries.known).nonzero()[0]
         if len(new) > self._quarter:
+            self.forgotten += len(new) - self._quarter
             new = new[largest(self._worth(values[:, new], np.zeros_like(new)), self._quarter)]
         if len(new):
             new, slots = new[entries.keys[new].argsort()], slots.copy()
@@ -81,6 +84,7 @@ class Table:
         if len(new) and len(self.keys) > self._limit:
             whole = self.to_state()
             kept = largest(self._worth(whole.values.T, np.max(tick) - whole.written), self._limit * 3 // 4)
+            self.forgotten += len(whole.keys) - len(kept)
             self._fill(StoredTable(whole.keys[kept], whole.values[kept], whole.written[kept]))
 
     def to_state(self) -> StoredTable:

@@ -49,6 +49,8 @@ class KnownCrowds:
     large: Indices
     """The hosts whose sources are enough for a crowd, and that were looked at."""
     projected: Projected | None = None
+    left_out: int = 0
+    """The hosts that were too many to look at."""
 
 
 def explain_crowds(
@@ -74,6 +76,7 @@ def explain_crowds(
     turns = int(sources[large].sum()) // _NONZEROS_A_STEP + 1
     due = large & ((labels % turns == inflow.step % turns) | (sources > GROWN_OUT_OF_TURN * usual + least))
     hosts = np.flatnonzero(due | (in_basis & (inflow.by_host(suspect) >= least)))
+    left_out = max(len(hosts) - _MOST_PROJECTED, 0)
     hosts = hosts[largest(sources[hosts], _MOST_PROJECTED)]
 
     places = inflow.places_of(hosts)
@@ -96,7 +99,8 @@ def explain_crowds(
     is_crowd = (familiar.squared_norms >= least) & (ratio(fitted, familiar.squared_norms) >= CROWD_FIT)
     explained[places] = (known & is_crowd[fibers.owners])[entry_of_stream]
     residual[hosts] = np.maximum(1 - fitted / sources[hosts], 0.0)
-    return KnownCrowds(explained, residual, in_basis, hosts, Projected(hosts, fibers, projection, due[hosts]))
+    projected = Projected(hosts, fibers, projection, due[hosts])
+    return KnownCrowds(explained, residual, in_basis, hosts, projected, left_out)
 
 
 def learn_crowds(

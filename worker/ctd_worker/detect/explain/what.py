@@ -87,6 +87,10 @@ class What:
         """For a step that is yet to be observed, the highest rate in each cell that would be no change."""
         return self._usual.expected_packets(cells, self.ticks, policy.usual_margin)
 
+    @property
+    def forgotten(self) -> int:
+        return self._usual.table.forgotten
+
     def to_state(self) -> StoredView:
         return StoredView(self.ticks, self._usual.table.to_state(), self.model.to_state())
 

@@ -97,5 +97,9 @@ class Who:
             ordinary = (like_the_past[: len(calm_hosts)] | self.ticks.warming) & calm_hosts
             learn_crowds(self.model, inflow.step, view.crowds, ordinary, self._settings)
 
+    @property
+    def forgotten(self) -> int:
+        return self._usual.table.forgotten
+
     def to_state(self) -> StoredView:
         return StoredView(self.ticks, self._usual.table.to_state(), self.model.to_state())

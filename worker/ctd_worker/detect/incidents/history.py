@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from ctd_worker.bounds import Bound, Shortfall
 from ctd_worker.detect.incidents.profile import NO_PEERS, Profile
 from ctd_worker.detect.networks import Network
 from ctd_worker.detect.settings import DetectorSettings
@@ -33,7 +34,8 @@ class Series(Part, frozen=True, tag=3):
 
 
 class History:
-    def __init__(self, settings: DetectorSettings, stored: Iterable[Series]) -> None:
+    def __init__(self, settings: DetectorSettings, stored: Iterable[Series], shortfall: Shortfall) -> None:
+        self._shortfall = shortfall
         self._week = settings.steps_in(WEEK_SECONDS)
         self.series = list(stored)
         """The one that came last is last."""
@@ -72,6 +74,7 @@ class History:
                 profile = profile.joined_by(each.profile.peaks, peers)
                 steps = [*(step for step in each.began if began - step <= self._week), began]
         current = [each for each in self.series if began - each.began[-1] <= self._week]
+        self._shortfall[Bound.EARLIER_INCIDENTS] += len(current) >= MAX_SERIES
         self.series = [*current, Series(victim, doubtful, profile, steps[-_MOST_BEGINNINGS:])][-MAX_SERIES:]
 
     def _of(self, victim: str, step: int) -> list[Series]:

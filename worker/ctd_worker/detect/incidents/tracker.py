@@ -2,6 +2,7 @@
 
 from msgspec.structs import replace
 
+from ctd_worker.bounds import Bound, Shortfall
 from ctd_worker.detect.baselines.peaks import Peaks
 from ctd_worker.detect.events import EndReason, Event, Filter
 from ctd_worker.detect.incidents.carpets import OpenPrefixes
@@ -51,7 +52,8 @@ class Tracker:
     def __init__(self, settings: DetectorSettings, stored: StoredIncidents | None) -> None:
         self._settings = settings
         self._recurrence = Recurrence(stored.recurrence if stored else None)
-        self.history = History(settings, stored.history if stored else [])
+        self.shortfall = Shortfall()
+        self.history = History(settings, stored.history if stored else [], self.shortfall)
         self._last_step = stored.last_step if stored else None
         self.open = {
             Network.parse(incident.onset.victim): incident for incident in (stored.open if stored else ())
@@ -87,6 +89,7 @@ class Tracker:
         events = []
         if len(self.open) >= MAX_INCIDENTS:
             smallest = min(self.open, key=lambda each: self.open[each].peak.packets_per_second)
+            self.shortfall[Bound.INCIDENTS] += 1
             if (
                 sighting.traffic.packets_per_second
                 <= DISPLACING_SIZE * self.open[smallest].peak.packets_per_second

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from ctd_worker.bounds import Bound, Shortfall
 from ctd_worker.detect.arrays import Floats, Mask, largest
 from ctd_worker.detect.measure.untimed import overtaken_by
 from ctd_worker.detect.quantities import Amounts
@@ -44,7 +45,9 @@ class LongFlows(Part, frozen=True, tag=3):
     def __len__(self) -> int:
         return len(self.ended)
 
-    def beside(self, slabs: Sequence[Slab], settings: DetectorSettings) -> tuple[Flowing, Self]:
+    def beside(
+        self, slabs: Sequence[Slab], settings: DetectorSettings, shortfall: Shortfall
+    ) -> tuple[Flowing, Self]:
         """All that flows in the steps of these slabs, and the long flows that still count after them."""
         steps = np.array([slab.step for slab in slabs])
         rows, ended = join([slab.rows for slab in slabs]), steps.repeat([len(slab) for slab in slabs])
@@ -71,6 +74,7 @@ class LongFlows(Part, frozen=True, tag=3):
         )
         running = np.flatnonzero(until > steps[-1] + 1)
         kept = running[largest(_packets_a_step(flows)[running], MAX_ROWS)]
+        shortfall[Bound.LONG_FLOWS] += len(running) - len(kept)
         return flowing, type(self)(take(flows, kept), exported[kept])
 
 

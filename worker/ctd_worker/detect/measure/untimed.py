@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from ctd_worker.bounds import Bound, Shortfall
 from ctd_worker.detect.arrays import Floats, Mask, largest, sum_by
 from ctd_worker.detect.quantities import Amounts
 from ctd_worker.detect.settings import DetectorSettings
@@ -72,7 +73,9 @@ class Exports(Part, frozen=True, tag=3):
             return settings.steps_in(DEFAULT_INTERVAL_SECONDS)
         return int(self.votes.cumsum().searchsorted(self.votes.sum() / 2))
 
-    def spread(self, slab: Slab, longest: int, settings: DetectorSettings) -> tuple[Slab, Self]:
+    def spread(
+        self, slab: Slab, longest: int, settings: DetectorSettings, shortfall: Shortfall
+    ) -> tuple[Slab, Self]:
         """The merged slab with its heavy untimed rows spread out, and what is known after it.
 
         `longest` is the most steps that may lie between two records of one flow.
@@ -83,7 +86,7 @@ class Exports(Part, frozen=True, tag=3):
         rows = layout.take(slab.rows, places)
         now, same_flow = self._follow(rows, slab.step, longest)
         votes = self._votes_after(rows, now.gaps, same_flow, longest, settings)
-        after = type(self)(self._joined_by(now, slab.step, longest), votes)
+        after = type(self)(self._joined_by(now, slab.step, longest, shortfall), votes)
         steps = np.where(_in_a_crowd(rows), 1, _durations(now.gaps, after.interval(settings)))
         return replace(slab, rows=layout.spread_over(slab.rows, places, steps)), after
 
@@ -113,13 +116,14 @@ class Exports(Part, frozen=True, tag=3):
         votes = sum_by(interval[voters], np.minimum(samples[voters], _MOST_VOTES), longest + 1)
         return votes + (self.votes * settings.memory(_VOTE_SECONDS) if len(self.votes) else 0.0)
 
-    def _joined_by(self, now: LastRecords, step: int, longest: int) -> LastRecords:
+    def _joined_by(self, now: LastRecords, step: int, longest: int, shortfall: Shortfall) -> LastRecords:
         """These streams and those of the present step; the heaviest, if there are too many."""
         age = step - self.streams.steps
         waiting = (age > 0) & (age < longest) & ~np.isin(self.streams.keys, now.keys)
         earlier = self.streams.take(np.flatnonzero(waiting))
         both = LastRecords._make(map(np.concatenate, zip(earlier, now, strict=True)))
         kept = largest(both.packets, MAX_STREAMS)
+        shortfall[Bound.UNTIMED_STREAMS] += len(both.keys) - len(kept)
         return both.take(kept[both.keys[kept].argsort(kind="stable")])
 
 
