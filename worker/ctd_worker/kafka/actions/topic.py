@@ -1,0 +1,180 @@
+"""Creates, reads and writes the actions topic.
+
+Commands have the first partition to themselves. They are few, so all that are in force are found without
+reading what `respond` has done. A topic of one partition works too, and is slower to read.
+"""
+
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from functools import cached_property
+
+import msgspec
+from confluent_kafka import OFFSET_BEGINNING, KafkaError, KafkaException, Producer, TopicPartition
+from confluent_kafka.admin import AdminClient
+
+from ctd_worker.config.kafka import KafkaSettings
+from ctd_worker.errors import UserError
+from ctd_worker.kafka.actions.ledger import DEEDS_WINDOW, Ledger
+from ctd_worker.kafka.actions.records import Action, Deed, parse_action
+from ctd_worker.kafka.cluster.clients import CALL_TIMEOUT, Clients
+from ctd_worker.kafka.cluster.failures import describe
+from ctd_worker.kafka.cluster.topics import Wanted, create_topics, is_embedded
+from ctd_worker.logs import Throttle, log
+
+_A_YEAR = {"retention.ms": str(366 * 86_400_000)}
+_COMMANDS, _DEEDS = 0, 1
+"""Partitions."""
+_BATCH = 2000
+_POLL = 0.05
+
+
+class ActionsDeniedError(UserError):
+    """Kafka's ACLs do not allow it."""
+
+    def __init__(self, topic: str, operation: str) -> None:
+        super().__init__(
+            f"not authorized to {operation} the topic {topic}; see the ACLs in docs/operations.md"
+        )
+
+
+class ActionTopic:
+    """Every method waits for Kafka, and may raise UserError. A missing topic reads as an empty one."""
+
+    def __init__(self, settings: KafkaSettings) -> None:
+        self.name = f"{settings.output_topic}-actions"
+        self.group = f"{settings.group}-respond-actions"
+        """It is never joined. The name is one that the ACLs of both the worker and `respond` allow."""
+        self._settings = settings
+        # A topic that the brokers made by themselves would keep commands for only a week.
+        own = {"allow.auto.create.topics": "false", "message.timeout.ms": str(int(CALL_TIMEOUT * 1000))}
+        self.clients = Clients(replace(settings, client={**settings.client, **own}))
+
+    @cached_property
+    def admin(self) -> AdminClient:
+        return self.clients.connect()
+
+    @cached_property
+    def embedded(self) -> bool:
+        return is_embedded(self.admin)
+
+    def partitions(self) -> list[int]:
+        """Empty if the topic does not exist."""
+        with self._explained("find"):
+            found = self.admin.list_topics(self.name, timeout=CALL_TIMEOUT).topics[self.name]
+        if found.error is not None and found.error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
+            raise ActionsDeniedError(self.name, "use")
+        return sorted(found.partitions)
+
+    def create(self) -> None:
+        """Unless it exists."""
+        if not self.partitions():
+            wanted = Wanted(self.name, 2, tuning=_A_YEAR, replicas=self._settings.replicas)
+            with self._explained("create"):
+                create_topics(Clients(self._settings), self.admin, [wanted], self._settings.bootstrap_servers)
+
+    def ledger(self, now: float) -> Ledger:
+        """The commands in force and the routes and bans that stand. `now` is in epoch seconds."""
+        ledger = Ledger()
+        for action, written in self._read(now - DEEDS_WINDOW):
+            ledger.take(action, written)
+        return ledger
+
+    def history(self, since: float) -> list[Action]:
+        """Every command, and the deeds from `since` on, in order of time and without restatements."""
+        actions = (action for action, _ in self._read(since) if not action.restated)
+        wanted = (each for each in actions if not isinstance(each, Deed) or each.time.timestamp() >= since)
+        return sorted(wanted, key=lambda action: action.time)
+
+    def write(self, actions: Sequence[Action]) -> None:
+        """Returns once the brokers have them all."""
+        partitions, failures = self.partitions(), []
+        if not partitions:
+            raise UserError(f"the topic {self.name} does not exist")
+        with self._explained("write to"):
+            for action in actions:
+                self._producer.produce(
+                    self.name,
+                    msgspec.json.encode(action),
+                    partition=_DEEDS if isinstance(action, Deed) and _DEEDS in partitions else _COMMANDS,
+                    on_delivery=lambda error, _: failures.append(error) if error else None,
+                )
+            if self._producer.flush(2 * CALL_TIMEOUT):
+                failures.append(KafkaError(KafkaError._MSG_TIMED_OUT))
+            if failures:
+                # The error may have been a fatal one, after which a producer takes nothing.
+                del self._producer
+                raise KafkaException(failures[0])
+
+    @cached_property
+    def _producer(self) -> Producer:
+        return self.clients.producer()
+
+    def _read(self, deeds_since: float) -> Iterator[tuple[Action, float]]:
+        if partitions := self.partitions():
+            with self._explained("read"), closing(ActionReader(self, partitions, deeds_since)) as reader:
+                while not reader.caught_up:
+                    yield from reader.read()
+
+    @contextmanager
+    def _explained(self, operation: str) -> Iterator[None]:
+        try:
+            yield
+        except KafkaException as error:
+            cause = error.args[0]
+            if isinstance(cause, KafkaError) and cause.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
+                raise ActionsDeniedError(self.name, operation) from None
+            raise UserError(f"cannot {operation} the topic {self.name}: {describe(error)}") from None
+
+
+class ActionReader:
+    """Reads every command and, unless `deeds_since` is None, the deeds from that time on.
+
+    It raises KafkaException, and is then of no more use.
+    """
+
+    def __init__(self, topic: ActionTopic, partitions: Sequence[int], deeds_since: float | None) -> None:
+        self._name = topic.name
+        self._throttle = Throttle()
+        self._consumer = topic.clients.consumer(topic.group)
+        others = [] if deeds_since is None else [number for number in partitions if number != _COMMANDS]
+        self._behind = {_COMMANDS, *others}
+        self._last_heard = time.monotonic()
+        starts = [TopicPartition(topic.name, number, OFFSET_BEGINNING) for number in others]
+        try:
+            # The embedded cluster cannot look a time up.
+            if starts and deeds_since and not topic.embedded:
+                times = [TopicPartition(topic.name, n, max(0, int(deeds_since * 1000))) for n in others]
+                starts = self._consumer.offsets_for_times(times, CALL_TIMEOUT)
+            self._consumer.assign([TopicPartition(topic.name, _COMMANDS, OFFSET_BEGINNING), *starts])
+        except KafkaException:
+            self.close()
+            raise
+
+    @property
+    def caught_up(self) -> bool:
+        """Whether the end of each partition has been reached once."""
+        return not self._behind
+
+    def read(self) -> Iterator[tuple[Action, float]]:
+        """The records that have come, each with the epoch seconds at which it was written."""
+        for message in self._consumer.consume(_BATCH, _POLL):
+            error = message.error()
+            if error is None:
+                self._last_heard = time.monotonic()
+                try:
+                    yield parse_action(message.value() or b""), message.timestamp()[1] / 1000
+                except ValueError as problem:
+                    if self._throttle.allows("foreign"):
+                        place = f"offset {message.offset()} of {self._name}[{message.partition()}]"
+                        log.warning("skipped %s, which is not an action: %.200s", place, problem)
+            elif error.code() == KafkaError._PARTITION_EOF:
+                self._behind.discard(message.partition() or 0)
+            elif error.code() != KafkaError.GROUP_AUTHORIZATION_FAILED:
+                raise KafkaException(error)
+        if self._behind and time.monotonic() - self._last_heard > CALL_TIMEOUT:
+            raise KafkaException(f"no answer in {CALL_TIMEOUT:g}s")
+
+    def close(self) -> None:
+        self._consumer.close()
