@@ -1,13 +1,12 @@
 """What records know of their packets: lengths, fragments, flags, ports and durations."""
 
 import json
-from dataclasses import fields
 
 import numpy as np
 import pytest
 
 from ctd_worker.flows.native import to_json_lines
-from ctd_worker.flows.records import Flows
+from ctd_worker.flows.records import COLUMNS, Flows
 from ctd_worker.flows.settings import InputSettings
 from tests.support import collectors
 from tests.support.collectors import CASES, FASTNETMON, FLOW, GOFLOW_V1, KTRANSLATE, PMACCT, telegraf
@@ -232,16 +231,15 @@ def test_what_inspect_prints_reads_back_as_the_same_flows():
     ]
     flows = decode(*values).flows
     again = read(to_json_lines(flows)).flows
-    for column in fields(Flows):
-        if column.name != "origin":
-            np.testing.assert_array_equal(
-                getattr(again, column.name), getattr(flows, column.name), column.name
-            )
+    for name in COLUMNS:
+        if name != "origin":
+            np.testing.assert_array_equal(getattr(again, name), getattr(flows, name), name)
+    assert again.exporter_names == flows.exporter_names
 
 
 def test_flows_built_without_the_details_have_those_of_native_records():
     flows = decode(FLOW, native(), native(bytes=60, sampling_rate=10)).flows
-    names = [column.name for column in fields(Flows)]
+    names = COLUMNS
     built = Flows(*(getattr(flows, name) for name in names[: names.index("origin") + 1]))
     for name in names:
         np.testing.assert_array_equal(getattr(built, name), getattr(flows, name), name, strict=True)

@@ -38,6 +38,7 @@ def jumble(seed, destinations):
         sampling_rate=rng.choice([1, 1.7], count),
     )
     marks = {name: rng.random(count) < 0.5 for name in ("averaged", "untimed", "has_flags")}
+    marks |= {"exporter": rng.integers(0, 4, count, np.uint32), "has_rate": rng.random(count) < 0.9}
     return replace(flows, framing=rng.choice([0, 26, 255], count).astype(np.uint8), **marks)
 
 
@@ -124,7 +125,7 @@ def test_shards_keep_prefixes_together_and_add_up():
     shards = shard(part, 3)
     assert sum(each.records for each in shards) == 1500
     assert sum(len(each) >= 500 for each in shards) in (1, 2)
-    assert encode_state(merge(shards, 10**6).to_state()) == encode_state(merge([part], 10**6).to_state())
+    assert np.array_equal(merge(shards, 10**6).rows, merge([part], 10**6).rows)
 
 
 def test_shards_of_a_shed_slab_keep_its_totals():

@@ -34,7 +34,8 @@ class TrafficModel:
         self._settings, self._clock = settings, clock
         self.what, self.who = What(settings, stored.what), Who(settings, stored.who)
         self.clients = ClientMemory(settings, stored.clients, stored.waiting_clients)
-        self.long_flows, self.sent, self.unexplained = stored.long_flows, stored.sent, stored.unexplained
+        self.long_flows = stored.long_flows.restored()
+        self.sent, self.unexplained = stored.sent, stored.unexplained
         self.exports, self.answering_share = stored.exports, stored.answering_share
         self.week = Week(settings, stored.week)
         self._shortfall = Shortfall()

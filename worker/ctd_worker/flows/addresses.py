@@ -79,6 +79,15 @@ def format_addresses(addresses: Addresses) -> list[str]:
     ]
 
 
+def usual_spelling(text: str) -> str | None:
+    """One address as `format_addresses` gives it, or None if the text is no address."""
+    if not (packed := _pack(text)):
+        return None
+    if packed.startswith(_IPV4_PREFIX):
+        return socket.inet_ntoa(packed[12:]) if any(packed[12:]) else "::"
+    return socket.inet_ntop(socket.AF_INET6, packed)
+
+
 def _joined(texts: Sequence[str | None]) -> tuple[NDArray[np.uint8], NDArray[np.intp]]:
     """The codes of all texts, with a comma after each, and where each begins."""
     try:

@@ -24,6 +24,9 @@ class _Record(msgspec.Struct, omit_defaults=True, kw_only=True, gc=False):
     tcp_flags: int
     duration: float
     scaled_by: float = 1
+    sampling_rate: int | None = None
+    received_at: float | None = None
+    exporter: str | None = None
     packet_size: int | None = None
     framing: int | None = None
     averaged: bool | None = None
@@ -35,11 +38,14 @@ class _Record(msgspec.Struct, omit_defaults=True, kw_only=True, gc=False):
 def to_json_lines(flows: Flows) -> bytes:
     """One line a flow, which reads back as the same flow.
 
-    Counts are scaled, so the rate goes into `scaled_by` and not `sampling_rate`. An unknown `ts` is left out,
-    and so is whatever a reader would take for granted.
+    Counts are scaled, so the rate goes into `scaled_by` and not `sampling_rate`, which is 0 where a
+    rate is lacking. What is unknown is left out, and so is whatever a reader would take for granted.
     """
     columns = {
-        "ts": [None if math.isnan(ts) else ts for ts in _plain(flows.ts)],
+        "ts": _times(flows.ts),
+        "received_at": _times(flows.received),
+        "exporter": list(map(flows.exporter_names.get, flows.exporter.tolist())),
+        "sampling_rate": _only(np.zeros(len(flows), int), ~flows.has_rate),
         "src": format_addresses(flows.src),
         "dst": format_addresses(flows.dst),
         **{name: _plain(getattr(flows, name)) for name in ("packets", "bytes", "duration")},
@@ -66,6 +72,10 @@ def to_json_lines(flows: Flows) -> bytes:
 def _only(values: NDArray[Any], rows: NDArray[np.bool_]) -> list[Any]:
     """The values of these rows, and None for the others."""
     return [value if kept else None for value, kept in zip(values.tolist(), rows.tolist(), strict=True)]
+
+
+def _times(values: Floats) -> list[float | None]:
+    return [None if math.isnan(time) else time for time in _plain(values)]
 
 
 def _plain(values: Floats) -> list[float]:

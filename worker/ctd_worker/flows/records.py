@@ -1,7 +1,7 @@
 """Flow records as numpy columns: what every decoder yields."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from operator import attrgetter
 from typing import Any, Self
 
@@ -62,6 +62,14 @@ class Flows:
     """The ports are known: one is not 0, or a TCP or UDP packet that is no later fragment had both at 0."""
     untimed: NDArray[np.bool_] = _AS_NATIVE
     """Several packets with no duration, which a flow cache may have gathered for as long as its timeout."""
+    exporter: NDArray[np.uint32] = _AS_NATIVE
+    """The key that `exporters.identify` gives; 0 where the record names none."""
+    has_rate: NDArray[np.bool_] = _AS_NATIVE
+    """False where a sampling rate is due and nothing gives one, so that the counts may be far too small."""
+    received: NDArray[np.float64] = _AS_NATIVE
+    """When the collector received the record, in epoch seconds. NaN where unknown."""
+    exporter_names: Mapping[int, str] = field(default_factory=dict)
+    """No column: the address or name for each key but 0 in `exporter`, and perhaps for others."""
 
     def __post_init__(self) -> None:
         if self.size is _AS_NATIVE:
@@ -76,6 +84,12 @@ class Flows:
             object.__setattr__(self, "has_ports", (self.sport | self.dport) > 0)
         if self.untimed is _AS_NATIVE:
             object.__setattr__(self, "untimed", np.zeros(len(self), bool))
+        if self.exporter is _AS_NATIVE:
+            object.__setattr__(self, "exporter", np.zeros(len(self), np.uint32))
+        if self.has_rate is _AS_NATIVE:
+            object.__setattr__(self, "has_rate", np.ones(len(self), bool))
+        if self.received is _AS_NATIVE:
+            object.__setattr__(self, "received", np.full(len(self), np.nan))
 
     def __len__(self) -> int:
         return len(self.ts)
@@ -84,15 +98,27 @@ class Flows:
         """Select rows by mask, indices or slice."""
         columns = _columns(self)
         if isinstance(rows, slice):
-            return type(self)(*(column[rows] for column in columns))
+            return self._of([column[rows] for column in columns], self.exporter_names)
         # Several times as quick as indexing, above all for the addresses.
         indices = np.flatnonzero(rows) if rows.dtype == bool else rows
-        return type(self)(*(column.take(indices, axis=0) for column in columns))
+        return self._of([column.take(indices, axis=0) for column in columns], self.exporter_names)
 
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
         """Join one or more batches in order."""
-        return cls(*map(np.concatenate, zip(*map(_columns, parts), strict=True)))
+        names = {key: name for part in parts for key, name in part.exporter_names.items()}
+        flows = cls._of(list(map(np.concatenate, zip(*map(_columns, parts), strict=True))), names)
+        if len(names) > len(flows):
+            # A remainder that is joined to batch after batch must not gather every name that ever came.
+            for key in names.keys() - flows.exporter.tolist():
+                del names[key]
+        return flows
+
+    @classmethod
+    def _of(cls, columns: list[Any], names: Mapping[int, str]) -> Self:
+        values: list[Any] = [*columns, names]
+        return cls(*values)
 
 
-_columns = attrgetter(*(column.name for column in fields(Flows)))
+COLUMNS = tuple(column.name for column in fields(Flows) if column.name != "exporter_names")
+_columns = attrgetter(*COLUMNS)

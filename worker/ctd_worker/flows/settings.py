@@ -8,7 +8,8 @@ from typing import Any
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 from ctd_worker.flows import limits
-from ctd_worker.flows.addresses import format_addresses, read_addresses
+from ctd_worker.flows.addresses import usual_spelling
+from ctd_worker.flows.exporters import canonical_exporter
 from ctd_worker.flows.formats.declaration import USER_FORMAT, Format, known_formats, suggest
 from ctd_worker.flows.readers.cells import ABSENT
 from ctd_worker.flows.rejects import quote
@@ -64,7 +65,6 @@ class InputSettings:
     def all_formats(self) -> tuple[Format, ...]:
         """Without the roles that only a setting needs, unless it is set: each field costs time."""
         needed = {
-            "exporter": self.exporter_rates or self.exclude_exporters or self.interfaces,
             "direction": self.direction,
             "in_interface": self.interfaces,
             "end_reason": self.final_totals,
@@ -96,11 +96,7 @@ class InputSettings:
 
     def rate_of_exporter(self, exporter: str) -> float:
         """The rate set for an exporter: 0 if it is left out, NaN if nothing is set."""
-        return self._rates.get(self.canonical_exporter(exporter), ABSENT)
-
-    @staticmethod
-    def canonical_exporter(exporter: str) -> str:
-        return _address(exporter) or exporter.strip().lower()
+        return self._rates.get(canonical_exporter(exporter), ABSENT)
 
     @cached_property
     def interfaces_by_exporter(self) -> dict[str, set[str]]:
@@ -112,7 +108,7 @@ class InputSettings:
                 raise ValueError(f"interface {quote(entry)} names none: write 7 or 192.0.2.1=7")
             if equals:
                 _check_exporter(exporter)
-            kept.setdefault(self.canonical_exporter(exporter), set()).add(interface.strip().lower())
+            kept.setdefault(canonical_exporter(exporter), set()).add(interface.strip().lower())
         return kept
 
     @cached_property
@@ -120,7 +116,7 @@ class InputSettings:
         rates = {**self.exporter_rates, **dict.fromkeys(self.exclude_exporters, 0)}
         for exporter in rates:
             _check_exporter(exporter)
-        return {self.canonical_exporter(exporter): float(rate) for exporter, rate in rates.items()}
+        return {canonical_exporter(exporter): float(rate) for exporter, rate in rates.items()}
 
 
 def format_names() -> list[str]:
@@ -139,11 +135,6 @@ def _check_rate(what: str, rate: object) -> None:
         raise ValueError(f"{what} must be from 1 to {limits.MAX_SAMPLING_RATE} (N for one packet in N)")
 
 
-def _address(text: str) -> str | None:
-    addresses, unreadable = read_addresses([text])
-    return None if unreadable[0] else format_addresses(addresses)[0]
-
-
 def _check_exporter(exporter: str) -> None:
-    if re.fullmatch(r"[\d.]*\.[\d.]*|[\da-fA-F]*:.*|.*/\d+|", exporter) and _address(exporter) is None:
+    if re.fullmatch(r"[\d.]*\.[\d.]*|[\da-fA-F]*:.*|.*/\d+|", exporter) and usual_spelling(exporter) is None:
         raise ValueError(f"exporter {quote(exporter)} is neither one address nor a name")

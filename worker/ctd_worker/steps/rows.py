@@ -1,10 +1,10 @@
 """The layout of a slab's rows, chosen so that adding rows up is exact in any order.
 
-A row holds the flows of one kind from one source to one destination, in thirteen 64-bit words: the two
-addresses, five counts, two traits and two words of extremes. Counts are floats on a binary grid with a
-ceiling, so no sum is ever rounded. Traits describe the row's heaviest flow: its weight is in the top bits,
-so that taking the maximum keeps them. Extremes are 16-bit fields that each keep their maximum; they hold
-the kind as well, which is the same in all that is added up. The top field of the last word also holds
+A row holds the flows of one kind from one source to one destination, in fourteen 64-bit words: the two
+addresses, five counts, two traits, two words of extremes and a third trait. Counts are floats on a binary
+grid with a ceiling, so no sum is ever rounded. Traits describe the row's heaviest flow: its weight is in the
+top bits, so that taking the maximum keeps them. Extremes are 16-bit fields that each keep their maximum; they
+hold the kind as well, which is the same in all that is added up. The top field of the last word also holds
 the `Details`: the framing above all else, so that the maximum keeps it, and marks that add up as a union.
 Rows are stored column by column.
 """
@@ -21,9 +21,9 @@ from ctd_worker.steps.kinds import KIND_BITS, SYN, TCP, Kinds, classify, ports_o
 
 Rows = NDArray[np.uint64]
 
-WIDTH = 13
+WIDTH = 14
 SRC, DST, COUNTS = slice(0, 2), slice(2, 4), slice(4, 9)
-SERVICE, TIMING, PORTS, KIND_AND_SIZES = 9, 10, 11, 12
+SERVICE, TIMING, PORTS, KIND_AND_SIZES, EXPORTER = 9, 10, 11, 12, 13
 
 _GRID = 64
 _MAX_COUNT = 2.0**52 / _GRID
@@ -79,6 +79,7 @@ def pack(flows: Flows, steps: NDArray[np.float64], step_seconds: float) -> Rows:
     proto, sport, dport = (column.astype(np.uint64) for column in (flows.proto, flows.sport, flows.dport))
     rows[:, SERVICE] = weight | proto << 40 | sport << 24 | dport << 8 | flows.tcp_flags
     rows[:, TIMING] = weight | age.astype(np.uint64) << 32 | _float_bits(flows.sampling_rate)
+    rows[:, EXPORTER] = weight | flows.exporter.astype(np.uint64) << 16
     kinds = classify(
         flows.proto, flows.sport, flows.dport, flows.tcp_flags, flows.size, flows.has_flags, flows.has_ports
     )
@@ -104,8 +105,17 @@ def from_version_1(old: Rows) -> Rows:
 
 def from_version_2(old: Rows) -> Rows:
     """Rows that had no `Details`. Their sizes are taken for means that may be those of frames."""
-    rows = old.copy("F")
+    rows = widened(old).copy("F")
     rows[:, KIND_AND_SIZES] |= _OLD_DETAILS
+    return rows
+
+
+def widened(stored: Rows) -> Rows:
+    """Rows that were stored without their last words name no exporter."""
+    if stored.shape[1] == WIDTH:
+        return stored
+    rows = np.zeros((len(stored), WIDTH), np.uint64, order="F")
+    rows[:, : stored.shape[1]] = stored
     return rows
 
 
@@ -139,6 +149,11 @@ def unpack_timing(rows: Rows) -> tuple[NDArray[np.uint16], NDArray[np.float32]]:
 def unpack_heaviest(rows: Rows) -> NDArray[np.float32]:
     """One step's packets of each row's heaviest flow, rounded down by less than 1%."""
     return (rows[:, TIMING] >> 48 << 16).astype(np.uint32).view(np.float32)
+
+
+def unpack_exporters(rows: Rows) -> NDArray[np.uint32]:
+    """The key of the exporter of each row's heaviest flow; 0 if it named none."""
+    return (rows[:, EXPORTER] >> 16).astype(np.uint32)
 
 
 def unpack_kinds(rows: Rows) -> Kinds:
@@ -210,7 +225,7 @@ def add_up(parts: Sequence[Rows], order: Indices, starts: NDArray[np.bool_]) -> 
         return sums
     targets = repeats - np.arange(1, len(repeats) + 1)
     add_counts(sums, targets, counts(extra))
-    for trait in (SERVICE, TIMING):
+    for trait in (SERVICE, TIMING, EXPORTER):
         np.maximum.at(sums[:, trait], targets, extra[:, trait])
     marks, more_marks = sums[:, KIND_AND_SIZES] & _MARKS, extra[:, KIND_AND_SIZES] & _MARKS
     # A union is slow, and few rows bring a mark that their sum lacks.

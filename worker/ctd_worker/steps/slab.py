@@ -9,9 +9,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctd_worker.flows.records import Addresses, Flows
+from ctd_worker.steps.census import Census, ExporterCount, add_censuses, take_census
 from ctd_worker.steps.keys import address_keys, combine, find, prefixes, run_starts
 from ctd_worker.steps.pairing import LAST_KEY, Pairing, population
-from ctd_worker.steps.rows import DST, SRC, WIDTH, Rows, counts, from_version_1, from_version_2, pack, take
+from ctd_worker.steps.rows import (
+    DST,
+    SRC,
+    WIDTH,
+    Rows,
+    counts,
+    from_version_1,
+    from_version_2,
+    pack,
+    take,
+    widened,
+)
 from ctd_worker.stored import Part, read_part, version_of
 
 _NO_ROWS = np.empty((0, WIDTH), np.uint64)
@@ -19,7 +31,7 @@ _MIGRATIONS = {1: from_version_1, 2: from_version_2}
 
 
 class StoredSlab(Part, frozen=True, tag=3):
-    """Earlier versions have the same fields. The rows of 2 have no details, and those of 1 are narrower."""
+    """Earlier versions have no exporters and narrower rows, without details."""
 
     step: int
     records: int
@@ -27,6 +39,7 @@ class StoredSlab(Part, frozen=True, tag=3):
     shed: int
     remainders: Rows
     last_whole: int
+    exporters: tuple[tuple[int, ExporterCount], ...] = ()
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -47,6 +60,8 @@ class Slab:
     """The dropped rows, added up by destination."""
     last_whole: int = LAST_KEY
     """Destinations with a greater key have no remainder: their rows are only a sample."""
+    exporters: Census = field(default_factory=dict)
+    """Of all the step's records: those that were shed too, and in a shard those of the other shards."""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -69,19 +84,33 @@ class Slab:
         return counts(self.rows)[:, 1]
 
     def to_state(self) -> StoredSlab:
-        return StoredSlab(self.step, self.records, self.rows.T, self.shed, self.remainders.T, self.last_whole)
+        return StoredSlab(
+            self.step,
+            self.records,
+            self.rows.T,
+            self.shed,
+            self.remainders.T,
+            self.last_whole,
+            tuple(self.exporters.items()),
+        )
 
     @classmethod
     def from_state(cls, state: object) -> Self:
         """Takes any version. Raises UserError if a field is missing."""
-        migrate = _MIGRATIONS.get(version_of(state))
-        if migrate and isinstance(state, dict):
+        migrate = _MIGRATIONS.get(version_of(state), widened)
+        if migrate is not widened and isinstance(state, dict):
             state = {key: value for key, value in state.items() if key != "version"}
         stored = read_part(StoredSlab, state, "slab")
-        rows, remainders = stored.rows.T, stored.remainders.T
-        if migrate:
-            rows, remainders = migrate(rows), migrate(remainders)
-        return cls(stored.step, stored.records, rows, stored.shed, remainders, stored.last_whole)
+        rows, remainders = migrate(stored.rows.T), migrate(stored.remainders.T)
+        return cls(
+            stored.step,
+            stored.records,
+            rows,
+            stored.shed,
+            remainders,
+            stored.last_whole,
+            dict(stored.exporters),
+        )
 
 
 def split_steps(flows: Flows, step_seconds: float) -> list[Slab]:
@@ -89,16 +118,23 @@ def split_steps(flows: Flows, step_seconds: float) -> list[Slab]:
     if not len(flows):
         return []
     steps = np.floor(flows.ts / step_seconds)
-    rows = pack(flows, steps, step_seconds)
     if steps.min() == steps.max():
-        return [Slab(int(steps[0]), len(rows), rows)]
+        rows = pack(flows, steps, step_seconds)
+        return [Slab(int(steps[0]), len(rows), rows, exporters=take_census(flows, slice(None)))]
     if (steps[1:] < steps[:-1]).any():
         order = steps.argsort(kind="stable")
-        steps, rows = steps[order], take(rows, order)
+        steps, flows = steps[order], flows.take(order)
+    rows = pack(flows, steps, step_seconds)
     bounds = [*run_starts(steps).nonzero()[0].tolist(), len(rows)]
     # Copies, so that one waiting part does not keep its whole batch in memory.
     return [
-        Slab(int(steps[start]), end - start, rows[start:end].copy("F")) for start, end in pairwise(bounds)
+        Slab(
+            int(steps[start]),
+            end - start,
+            rows[start:end].copy("F"),
+            exporters=take_census(flows, slice(start, end)),
+        )
+        for start, end in pairwise(bounds)
     ]
 
 
@@ -108,9 +144,10 @@ def merge(parts: Sequence[Slab], max_pairs: int) -> Slab:
     The result is the same, bit for bit, however the records were ordered, batched and merged before.
     """
     step, records = parts[0].step, sum(part.records for part in parts)
+    exporters = add_censuses([part.exporters for part in parts])
     pairing = Pairing([part.rows for part in parts])
     if len(pairing) <= max_pairs and not any(part.shed for part in parts):
-        return Slab(step, records, pairing.add_up())
+        return Slab(step, records, pairing.add_up(), exporters=exporters)
     room = max_pairs // 2
     kept, pairs = pairing.sample(room)
     rows = pairing.add_up(kept)
@@ -118,7 +155,7 @@ def merge(parts: Sequence[Slab], max_pairs: int) -> Slab:
     remainders = pairing.remainders(kept, [part.remainders for part in parts], last_whole)
     # Only shards of a slab that had already shed are smaller than the room.
     shed = max(pairs - len(rows), 1) if len(pairing) >= room else sum(part.shed for part in parts)
-    return Slab(step, records, rows, shed, remainders, last_whole)
+    return Slab(step, records, rows, shed, remainders, last_whole, exporters)
 
 
 def shard(slab: Slab, count: int) -> list[Slab]:
@@ -140,7 +177,7 @@ def shard(slab: Slab, count: int) -> list[Slab]:
         )
         remainders = slab.remainders[remainder_owner == index]
         shed = max(shed, len(remainders), int(slab.last_whole != LAST_KEY))
-        shards.append(Slab(slab.step, records, rows, shed, remainders, slab.last_whole))
+        shards.append(Slab(slab.step, records, rows, shed, remainders, slab.last_whole, slab.exporters))
         before += len(rows)
     return shards
 

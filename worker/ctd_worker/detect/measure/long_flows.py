@@ -11,7 +11,17 @@ from ctd_worker.detect.measure.untimed import overtaken_by
 from ctd_worker.detect.quantities import Amounts
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.steps.keys import Indices, among, combine, may_be_among
-from ctd_worker.steps.rows import WIDTH, Rows, are_untimed, counts, join, stream_keys, take, unpack_timing
+from ctd_worker.steps.rows import (
+    WIDTH,
+    Rows,
+    are_untimed,
+    counts,
+    join,
+    stream_keys,
+    take,
+    unpack_timing,
+    widened,
+)
 from ctd_worker.steps.slab import Slab
 from ctd_worker.stored import Part
 
@@ -41,6 +51,10 @@ class LongFlows(Part, frozen=True, tag=3):
     @classmethod
     def none(cls) -> Self:
         return cls(np.empty((0, WIDTH), np.uint64), np.empty(0, np.intp))
+
+    def restored(self) -> Self:
+        """As it came from a snapshot, whose rows may be narrower."""
+        return type(self)(widened(self.rows), self.ended)
 
     def __len__(self) -> int:
         return len(self.ended)

@@ -123,6 +123,12 @@ class Format:
         """Whether one known program writes the records, so that all of their fields are known."""
         return self.name not in (USER_FORMAT, "native", "generic")
 
+    @property
+    def owes_rate(self) -> bool:
+        """Whether a record that states no sampling rate lacks one. In other formats it is unsampled."""
+        states_rates = bool(self.roles["sampling_rate"]) and not self.scales_counts
+        return states_rates and (self.has_producer or self.omits_zeros)
+
     def without(self, roles: Sequence[str]) -> "Format":
         """The same format, with these roles idle."""
         idle = frozenset(field for role in roles for field in self.roles[role])

@@ -22,8 +22,8 @@ class Counts(NamedTuple):
         return self.packets + self.bytes > 0
 
 
-def read_sampling(fields: Fields, set_rate: Floats) -> tuple[Floats, Floats]:
-    """Each record's sampling rate, and the factor still to be applied to its counts.
+def read_sampling(fields: Fields, set_rate: Floats) -> tuple[Floats, Floats, Mask]:
+    """Each record's sampling rate, the factor still to be applied to its counts, and `Flows.has_rate`.
 
     `set_rate` is the rate that a setting gives each record, or ABSENT. It beats the record's own.
     """
@@ -38,10 +38,12 @@ def read_sampling(fields: Fields, set_rate: Floats) -> tuple[Floats, Floats]:
             "small: set --exporter-rate or --sampling-rate to the true rate, even if that is 1",
         )
     factor = np.where(unset, 1, rate) if fields.format.scales_counts else rate
+    has_rate = stated > 0 if fields.format.owes_rate else (stated != 0) | fields.format.scales_counts
     if not fields.has("scaled_by"):
-        return rate, factor
+        return rate, factor, has_rate
     applied = _checked(fields, "scaled_by", fields.numbers("scaled_by", _parse_factor), "rate")
-    return np.where(applied > 0, np.fmax(applied, 1), rate), np.where(applied > 0, 1, factor)
+    scaled = applied > 0
+    return np.where(scaled, np.fmax(applied, 1), rate), np.where(scaled, 1, factor), has_rate | scaled
 
 
 def _stated_rate(fields: Fields) -> Floats:

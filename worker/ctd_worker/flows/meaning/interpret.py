@@ -6,6 +6,7 @@ import numpy as np
 
 from ctd_worker.flows.meaning import selection
 from ctd_worker.flows.meaning.counts import Counts, read_counts, read_sampling, warn_of_announced_rates
+from ctd_worker.flows.meaning.entry import read_exporters
 from ctd_worker.flows.meaning.fields import Fields
 from ctd_worker.flows.meaning.headers import LayersOf, read_header, read_reverse_flags, sampled_headers
 from ctd_worker.flows.meaning.sizes import read_sizes
@@ -25,7 +26,9 @@ class Interpreted:
 
 def interpret(fields: Fields, settings: InputSettings, layers_of: LayersOf) -> Interpreted:
     """Judge every record on its own. Those at fault are left in `fields.faults`."""
-    exporter_rate = fields.first("exporter", lambda column: look_up(column, settings.rate_of_exporter))
+    exporter_rate = np.full(fields.count, ABSENT)
+    if settings.exporter_rates or settings.exclude_exporters:
+        exporter_rate = fields.first("exporter", lambda column: look_up(column, settings.rate_of_exporter))
     set_rate = np.where(np.isnan(exporter_rate), settings.sampling_rate or ABSENT, exporter_rate)
     other_kind = selection.other_kinds(fields)
     warn_of_announced_rates(fields, other_kind & np.isnan(set_rate))
@@ -33,13 +36,14 @@ def interpret(fields: Fields, settings: InputSettings, layers_of: LayersOf) -> I
     excluded = fields.drop((exporter_rate == 0) | selection.left_out(fields, settings))
 
     src, dst, unaddressed = _addresses(fields)
-    rate, scale = read_sampling(fields, set_rate)
+    rate, scale, has_rate = read_sampling(fields, set_rate)
     forward, reverse = read_counts(fields, rate / scale)
-    ts, duration = read_times(fields, settings.zone)
+    ts, duration, received = read_times(fields, settings.zone)
     header = read_header(fields, layers_of)
     size, framing = read_sizes(fields, forward, dst, header.proto)
     packets = forward.packets * scale
     averaged = fields.truths("averaged", packets > rate)
+    exporter, exporter_names = read_exporters(fields)
     flows = Flows(
         ts=ts,
         duration=np.fmax(duration, 0),
@@ -53,6 +57,10 @@ def interpret(fields: Fields, settings: InputSettings, layers_of: LayersOf) -> I
         framing=framing,
         averaged=averaged,
         untimed=_untimed(fields, duration, averaged),
+        exporter=exporter,
+        exporter_names=exporter_names,
+        has_rate=has_rate,
+        received=received,
         **header._asdict(),
     )
     answers = _answers(fields, flows, reverse, scale, duration) if reverse else None

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ctd_worker.flows.exporters import canonical_exporter
 from ctd_worker.flows.meaning.fields import Fields
 from ctd_worker.flows.readers.cells import ABSENT, OBJECT, Floats, Mask, look_up
 from ctd_worker.flows.rejects import quote
@@ -137,7 +138,7 @@ def _from_other_interfaces(fields: Fields, settings: InputSettings) -> Mask:
     )
 
     def exporter_index(text: str) -> float:
-        return exporters.get(settings.canonical_exporter(text), 0) if text else ABSENT
+        return exporters.get(canonical_exporter(text), 0) if text else ABSENT
 
     def interface_index(text: str) -> float:
         return interfaces.get(text.lower(), -1) if text else ABSENT

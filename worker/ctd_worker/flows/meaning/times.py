@@ -21,8 +21,8 @@ _FINER_UNITS = ((1e11, 1e3), (1e14, 1e6), (1e17, 1e9))
 _COMPLAINT = "is no time: expected an epoch number or year-month-day text such as RFC 3339, before 2200"
 
 
-def read_times(fields: Fields, zone: tzinfo | None) -> tuple[Floats, Floats]:
-    """Each record's end (NaN where it has no time) and duration (NaN where unknown), in seconds."""
+def read_times(fields: Fields, zone: tzinfo | None) -> tuple[Floats, Floats, Floats]:
+    """Each record's end, duration and time of receipt, in seconds. They are NaN where unknown."""
     from_collector = fields.format.protobuf or fields.format.needs_counts
     convert = partial(_epoch_seconds, zone=zone, earliest=_DAY if from_collector else 0)
     end, start, received = (fields.first(role, convert) for role in ("ts", "start", "received"))
@@ -49,7 +49,11 @@ def read_times(fields: Fields, zone: tzinfo | None) -> tuple[Floats, Floats]:
         wrapped = (start - end > limits.MAX_DURATION) & (start <= received + _WIDEST_ZONE_OFFSET)
         end = np.where(wrapped, start, end)
         end = np.where(np.isnan(end) | _after_receipt(fields, end, received, given_end), received, end)
-    return _to_microseconds(end), _to_microseconds(duration)
+        # What still precedes its flow was read in the wrong zone.
+        received = np.where(
+            end - received > limits.MAX_SECONDS_AFTER_RECEIPT, ABSENT, _to_microseconds(received)
+        )
+    return _to_microseconds(end), _to_microseconds(duration), received
 
 
 def _stated_duration(fields: Fields) -> Floats:

@@ -4,7 +4,6 @@ import math
 import struct
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, Protocol, TypeGuard
 
 import msgspec
@@ -158,12 +157,23 @@ def look_up(column: Column, judge: Callable[[str], float]) -> Floats:
     if _is_uniform(column):
         return np.full(len(column), judge(label(column[0])), np.float64)
     if isinstance(column, list):
-        verdict = lru_cache(None, typed=True)(lambda cell: judge(label(cell)))
-        return np.fromiter(map(verdict, column), np.float64, len(column))
+        verdicts = {cell: judge(label(cell)) for cell in dict.fromkeys(column)}
+        return np.fromiter(map(verdicts.__getitem__, column), np.float64, len(column))
     if isinstance(column, AddressColumn):
-        distinct, inverse = np.unique(column.addresses.view("V16").ravel(), return_inverse=True)
-        labels = format_addresses(distinct.view(np.uint64).reshape(-1, 2))
+        distinct, inverse = _distinct_addresses(column.addresses)
+        labels = format_addresses(distinct)
     else:
         distinct, inverse = np.unique(column, return_inverse=True)
         labels = distinct.tolist()
     return np.array([judge(label(cell)) for cell in labels], np.float64)[inverse]
+
+
+def _distinct_addresses(addresses: Addresses) -> tuple[NDArray[Any], NDArray[np.intp]]:
+    """As `np.unique` gives them with its inverse, but without its slow sort of whole rows."""
+    order = np.lexsort(addresses.T)
+    high, low = addresses.take(order, axis=0).T
+    first = np.ones(len(order), bool)
+    first[1:] = (high[1:] != high[:-1]) | (low[1:] != low[:-1])
+    inverse = np.empty_like(order)
+    inverse[order] = first.cumsum() - 1
+    return addresses.take(order[first], axis=0), inverse
