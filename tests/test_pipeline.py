@@ -1,3 +1,5 @@
+import pytest
+
 from ctd_worker.demo.scenario import Scenario
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.event_time.parcel import Parcel
@@ -19,3 +21,16 @@ def test_an_incident_ends_when_the_input_stays_silent():
     ended = pipeline.accept(Parcel(0, waited=1))
     assert [(event.event, event.id) for event in ended] == [("end", id) for id in started]
     assert pipeline.accept(Parcel(0, waited=1)) == []
+
+
+def test_the_traffic_counters_add_up_to_the_records_even_where_pairs_are_shed():
+    flows = next(Scenario().blocks())
+    for max_pairs, error in ((250_000, 1e-9), (200, 0.2)):
+        metrics = Metrics()
+        pipeline = Pipeline(DetectorSettings(max_pairs=max_pairs), Timing(), metrics)
+        pipeline.accept(Parcel.of(0, flows, 5))
+        pipeline.finish(for_ever=True)
+        read = metrics.registry.get_sample_value
+        assert bool(read("ctd_shed_pairs_total")) == (max_pairs == 200)
+        assert read("ctd_traffic_packets_total") == pytest.approx(flows.packets.sum(), rel=error)
+        assert read("ctd_traffic_bytes_total") == pytest.approx(flows.bytes.sum(), rel=error)

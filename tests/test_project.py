@@ -13,7 +13,7 @@ from tests.support.system import ROOT
 PACKAGE = ROOT / "worker" / "ctd_worker"
 LAYERS = [
     *("errors", "bounds", "stored", "ctd", "flows", "steps", "event_time", "detect"),
-    *("logs", "config", "bound_watch", "metrics", "health", "input_watch", "pipeline"),
+    *("logs", "config", "bound_watch", "incident_metrics", "metrics", "health", "input_watch", "pipeline"),
     *("kafka", "report", "respond", "demo", "cli"),
 ]
 CORE = ("ctd", "flows", "steps", "event_time", "detect")

@@ -28,7 +28,7 @@ def variables():
 
 
 def metrics():
-    for metric in vars(Metrics()).values():
+    for metric in Metrics().registry._collector_to_names:
         if isinstance(metric, MetricWrapperBase):
             (family,) = metric.collect()
             values = {f"{key}={value}" for sample in family.samples for key, value in sample.labels.items()}

@@ -24,6 +24,10 @@ class Bound(Enum):
     )
     RISES = ("verdicts", "too many targets rose in one step, so the smallest were neither judged nor learned")
     INCIDENTS = ("verdicts", "too many incidents are open, so the smallest attacks are not reported")
+    INCIDENT_SERIES = (
+        "verdicts",
+        "too many incidents are open for each to have metrics and an alert; `ctd-worker status` lists all",
+    )
     LONG_FLOWS = ("detail", "too many long flows run, so the slowest count only in the step of their record")
     UNTIMED_STREAMS = (
         "detail",

@@ -6,8 +6,9 @@ from typing import Literal, get_args
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
 from ctd_worker.bound_watch import BoundWatch
-from ctd_worker.detect.status import VIEWS, OpenIncident, Status
+from ctd_worker.detect.status import VIEWS, Status
 from ctd_worker.flows.rejects import REASONS
+from ctd_worker.incident_metrics import IncidentMetrics
 
 OUTCOMES = ("accepted", "late", "future", "rejected", "non_flow", "excluded")
 Impairment = Literal[
@@ -22,8 +23,6 @@ Impairment = Literal[
 ]
 IMPAIRMENTS: tuple[Impairment, ...] = get_args(Impairment)
 FACTORS = ("R", "U", "C")
-INCIDENTS_SHOWN = 20
-"""Only this many incidents get series of their own, so victims are a bounded label."""
 
 _LATENCY_BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 _DELAY_BUCKETS = (0.25, 0.5, 0.75, 1, 1.5, 2, 3, 5, 7.5, 10, 15, 20, 30, 60, 120, 300)
@@ -35,7 +34,6 @@ class Metrics:
     def __init__(self) -> None:
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
-        self._shown: set[tuple[str, str]] = set()
         counter, gauge = self._counter, self._gauge
 
         self.events = counter("ctd_events", "Events published.", event=("start", "update", "end"))
@@ -45,21 +43,10 @@ class Metrics:
             buckets=_DELAY_BUCKETS,
             registry=self.registry,
         )
-        self.active_incidents = gauge("ctd_active_incidents", "Incidents that have started and not ended.")
-        self.doubtful_incidents = gauge(
-            "ctd_doubtful_incidents", "Open incidents whose traffic may be wanted."
-        )
-        incident = ("victim", "vector")
-        self.incident_packets = gauge(
-            "ctd_incident_packets_per_second", "Packet rate of an open incident.", incident
-        )
-        self.incident_bits = gauge("ctd_incident_bits_per_second", "Bit rate of an open incident.", incident)
-        self.incident_sources = gauge(
-            "ctd_incident_sources", "Sources per step of an open incident.", incident
-        )
-        self.incident_doubtful = gauge(
-            "ctd_incident_doubtful", "1 while an open incident's traffic may be wanted, else 0.", incident
-        )
+        self.bounds = BoundWatch(self.registry)
+        self.incidents = IncidentMetrics(self.registry, self.bounds)
+        self.traffic_packets = counter("ctd_traffic_packets", "Packets in closed steps, scaled for sampling.")
+        self.traffic_bytes = counter("ctd_traffic_bytes", "Bytes in closed steps, scaled for sampling.")
 
         self.update_duration = Histogram(
             "ctd_update_duration_seconds",
@@ -78,7 +65,6 @@ class Metrics:
             "ctd_week_evictions", "Entries for which the week's memory had no room."
         )
         self.shed_pairs = counter("ctd_shed_pairs", "Source-destination pairs shed past --max-pairs.")
-        self.bounds = BoundWatch(self.registry)
         self.view_duration = Histogram(
             "ctd_view_update_duration_seconds",
             "Time that one view spends on a step: measuring, explaining and learning.",
@@ -149,29 +135,6 @@ class Metrics:
         self.unexplained.set(max((model.unexplained for model in models), default=0))
         self.warmup.set(max((model.warmup_remaining for model in models), default=0))
         self.days_learned.set(min((model.days_learned for model in models), default=0))
-        self._show_incidents([incident for model in models for incident in model.incidents])
-
-    def _show_incidents(self, incidents: list[OpenIncident]) -> None:
-        self.active_incidents.set(len(incidents))
-        self.doubtful_incidents.set(sum(incident.doubtful for incident in incidents))
-        # Only an incident with a series pages, so heavy transfers must not take the places of attacks.
-        incidents.sort(key=lambda incident: (incident.doubtful, -incident.packets_per_second))
-        shown = {(incident.victim, incident.vector): incident for incident in incidents[:INCIDENTS_SHOWN]}
-        for labels in self._shown - shown.keys():
-            for series in (
-                self.incident_packets,
-                self.incident_bits,
-                self.incident_sources,
-                self.incident_doubtful,
-            ):
-                series.remove(*labels)
-        for labels, incident in shown.items():
-            # This comes first, because a scrape that finds a rate must find the doubt that goes with it.
-            self.incident_doubtful.labels(*labels).set(incident.doubtful)
-            self.incident_packets.labels(*labels).set(incident.packets_per_second)
-            self.incident_bits.labels(*labels).set(incident.bits_per_second)
-            self.incident_sources.labels(*labels).set(incident.sources)
-        self._shown = set(shown)
 
     def record_counts(self) -> dict[str, int]:
         """Records so far, by outcome."""

@@ -11,6 +11,7 @@ from ctd_worker.bounds import Bound
 from ctd_worker.detect.events import Event
 from ctd_worker.detect.factory import make_detector
 from ctd_worker.detect.policy import Policy
+from ctd_worker.detect.quantities import Amounts
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.detect.status import Status
 from ctd_worker.errors import UserError
@@ -19,7 +20,8 @@ from ctd_worker.event_time.parcel import Parcel
 from ctd_worker.event_time.timing import Timing
 from ctd_worker.logs import Throttle, log
 from ctd_worker.metrics import Metrics
-from ctd_worker.steps.slab import Slab
+from ctd_worker.steps.rows import counts
+from ctd_worker.steps.slab import Slab, estimate_totals
 from ctd_worker.stored import Part
 
 OUTAGE_SECONDS = 300.0
@@ -130,6 +132,7 @@ class Pipeline:
             if slab.step >= self.mute_before:
                 self.mute_before = -math.inf
                 events += found
+                self._count_traffic(slab)
             self._recent_steps.append(slab.step)
         if steps:
             self.silenced = False
@@ -138,6 +141,11 @@ class Pipeline:
             self._check_bins()
         self._account()
         return events
+
+    def _count_traffic(self, slab: Slab) -> None:
+        amounts = Amounts((estimate_totals(slab)[1] if slab.shed else counts(slab.rows)).T)
+        self._metrics.traffic_packets.inc(float(amounts.record_packets.sum()))
+        self._metrics.traffic_bytes.inc(float(amounts.record_bytes.sum()))
 
     def _account_for_model(self) -> None:
         before, now = self._status, self._detector.status()

@@ -66,6 +66,10 @@ class CalmSteps:
         steps = self._waiting[-1].step - self._waiting[0].step + 1
         return steps >= self._settings.steps_in(LONGEST_STRETCH_SECONDS)
 
+    @property
+    def waiting(self) -> list[Slab]:
+        return self._waiting
+
     def take(self) -> list[Slab]:
         waiting, self._waiting = self._waiting, []
         return waiting

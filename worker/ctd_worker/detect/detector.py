@@ -81,6 +81,6 @@ class ResidualDetector:
         }
         # After an upgrade from format 1, the view `what` warms up by itself.
         remaining = max(self._settings.warmup_steps - what.ticks.count, 0) * self._settings.step
-        model, incidents = self._model, self._incidents.announced()
+        model, incidents = self._model, self._incidents.announced(self._calm.waiting)
         shortfall = model.shortfall() + self._incidents.shortfall
         return Status(sizes, model.unexplained, remaining, incidents, model.week.days, shortfall)

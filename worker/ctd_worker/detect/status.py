@@ -16,7 +16,7 @@ Clock = Callable[[], float]
 
 @dataclass(frozen=True, slots=True)
 class OpenIncident:
-    """Rates are those of the latest step under attack."""
+    """Rates are those of the latest step under attack, and 0 while the attack has stopped."""
 
     victim: str
     vector: str
@@ -27,6 +27,9 @@ class OpenIncident:
     direction: Direction = "incoming"
     attacker: str = ""
     """The local host of an outgoing attack. Each of several that flood one victim has an incident."""
+    customers: tuple[str, ...] = ()
+    peak_packets_per_second: float = 0.0
+    peak_bits_per_second: float = 0.0
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,5 +1,7 @@
 """The open incidents: when each is announced, updated and ended."""
 
+from collections.abc import Sequence
+
 from msgspec.structs import replace
 
 from ctd_worker.bounds import Bound, Shortfall
@@ -9,6 +11,7 @@ from ctd_worker.detect.incidents.carpets import OpenPrefixes
 from ctd_worker.detect.incidents.doubt import Case
 from ctd_worker.detect.incidents.history import History, Series
 from ctd_worker.detect.incidents.incident import Incident
+from ctd_worker.detect.incidents.liveness import has_stopped, status_of
 from ctd_worker.detect.incidents.profile import Profile
 from ctd_worker.detect.incidents.recurrence import Recurrence, StoredRecurrence
 from ctd_worker.detect.incidents.sighting import Sighting
@@ -16,6 +19,7 @@ from ctd_worker.detect.measure.long_flows import LONGEST_TIMEOUT_SECONDS
 from ctd_worker.detect.networks import Network
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.detect.status import OpenIncident
+from ctd_worker.steps.slab import Slab
 from ctd_worker.stored import Part
 
 MAX_INCIDENTS = 200
@@ -136,18 +140,13 @@ class Tracker:
             )
         return [incident.event("end", step, self._settings, reason)]
 
-    def announced(self) -> list[OpenIncident]:
+    def announced(self, waiting: Sequence[Slab] = ()) -> list[OpenIncident]:
+        """`waiting` holds the steps since the last that was judged."""
+        step = waiting[-1].step if waiting else self._last_step or 0
         return [
-            OpenIncident(
-                each.onset.victim,
-                each.vector.kind,
-                each.traffic.packets_per_second,
-                each.traffic.bits_per_second,
-                each.traffic.sources,
-                doubtful=bool(each.doubt),
-            )
-            for each in self.open.values()
-            if each.announced
+            status_of(incident, stopped=has_stopped(victim, incident, step, waiting, self._settings))
+            for victim, incident in self.open.items()
+            if incident.announced
         ]
 
     def open_attacks(self) -> dict[Network, Peaks]:

@@ -131,7 +131,12 @@ class ModelRole:
 
     def _show(self) -> None:
         metrics, shards = self._context.metrics, self._shards.values()
-        metrics.show_models([shard.pipeline.status() for shard in shards])
+        models = {shard: shard.pipeline.status() for shard in shards}
+        metrics.show_models(list(models.values()))
+        # Until its journal is redone, a shard holds incidents that have ended since, and would page again.
+        metrics.incidents.show(
+            [each for shard in shards if shard.is_live for each in models[shard].incidents]
+        )
         metrics.lag.set(sum(shard.source.reader.lag for shard in shards))
         first_open = min((shard.pipeline.first_open for shard in shards), default=math.inf)
         closed = first_open * self._context.config.timing.step
