@@ -9,14 +9,19 @@ from typing import Annotated, Any
 import typer
 
 from ctd_worker.config.load import configure
-from ctd_worker.config.options import SWITCH, Group, Option
+from ctd_worker.config.model import Config
+from ctd_worker.config.options import CUSTOMERS, SWITCH, Group, Option
 
 Command = Callable[..., None]
 
 
 def with_settings(*groups: Group, client: bool = False) -> Callable[[Command], Command]:
     """Replace a command's first parameter, the Config, with the groups' flags; `client` adds -X."""
-    return with_flags(*groups, client=client, prepare=lambda flags: configure(flags, os.environ))
+
+    def prepare(flags: dict[str, Any]) -> Config:
+        return configure(flags, os.environ, with_customers=CUSTOMERS.key in flags)
+
+    return with_flags(*groups, client=client, prepare=prepare)
 
 
 def with_flags(

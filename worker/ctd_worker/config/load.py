@@ -1,18 +1,22 @@
 """Reads flags, variables and the config file. A flag beats a variable, which beats the file."""
 
-import difflib
 import re
 import tomllib
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from ctd_worker.config.customers.layout import RowError
+from ctd_worker.config.customers.reader import read_customers
 from ctd_worker.config.kafka import KafkaSettings
 from ctd_worker.config.model import Config, Monitoring
-from ctd_worker.config.options import GROUPS, RESPOND_ONLY, Option
+from ctd_worker.config.options import CUSTOMERS, GROUPS, RESPOND_ONLY, Option
+from ctd_worker.config.policies import read_policies
 from ctd_worker.config.respond import RespondSettings
+from ctd_worker.config.spelling import as_key, nearest
+from ctd_worker.detect.customers import Customers
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.errors import UserError
 from ctd_worker.event_time.timing import Timing
@@ -22,19 +26,40 @@ from ctd_worker.logs import hide, log, start_logging
 
 _GROUPS = (*GROUPS, *RESPOND_ONLY)
 _OPTIONS = [option for group in _GROUPS for option in group.options]
-_TABLES = ("kafka", "mapping")
+_TABLES = ("kafka", "mapping", "policy")
 _CLIENT_PREFIX = "CTD_KAFKA_"
 _SECRET_KEY = re.compile(r"password|secret|passphrase|token$|jaas|key\.pem|oauthbearer\.config")
 
 
-def load_config(flags: Mapping[str, Any], environment: Mapping[str, str]) -> Config:
+_piped: dict[Path, bytes] = {}
+
+ReadFile = Callable[[Path], bytes]
+
+
+def read_settings_file(path: Path) -> bytes:
+    """A pipe, as in `--config <(command)`, can be read only once, so what it held is kept. Raises OSError."""
+    if path not in _piped and path.is_fifo():
+        _piped[path] = path.read_bytes()
+    return _piped[path] if path in _piped else path.read_bytes()
+
+
+def load_config(
+    flags: Mapping[str, Any],
+    environment: Mapping[str, str],
+    read: ReadFile = read_settings_file,
+    *,
+    with_customers: bool = True,
+) -> Config:
     """Raises UserError, naming the setting and where it came from.
 
     `flags` is keyed as the config file is, with None for a flag not given. It may also hold `config`, the
-    file's path, and `client`, the -X arguments.
+    file's path, and `client`, the -X arguments. A command that has no use for the customers does not
+    depend on their file.
     """
     path = _config_path(flags, environment)
-    file = _read_file(path) if path else {}
+    file = _read_file(path, read) if path else {}
+    if path and isinstance(written := file.get(CUSTOMERS.key), str) and written.strip():
+        file[CUSTOMERS.key] = str(path.parent / written.strip())
     client = _client_settings(file.get("kafka", {}), environment, flags.get("client") or [])
 
     chosen: defaultdict[type, dict[str, Any]] = defaultdict(dict)
@@ -49,28 +74,39 @@ def load_config(flags: Mapping[str, Any], environment: Mapping[str, str]) -> Con
     if client.pop("auto.offset.reset", None) in ("earliest", "smallest", "beginning"):
         chosen[KafkaSettings].setdefault("from_beginning", True)
     try:
-        timing = Timing(**chosen[Timing])
+        timing, respond = Timing(**chosen[Timing]), RespondSettings(**chosen[RespondSettings])
+        policies = read_policies(file.get("policy", {}), str(path), respond)
+        detector = chosen[DetectorSettings]
+        if (customers := detector.pop(CUSTOMERS.key, None)) and with_customers:
+            detector[CUSTOMERS.key] = _read_customers(Path(customers), tuple(policies.respond), read)
         return Config(
-            DetectorSettings(step=timing.step, **chosen[DetectorSettings]),
+            DetectorSettings(step=timing.step, policies=policies.detector, **detector),
             InputSettings(mapping=file.get("mapping"), **chosen[InputSettings]),
             timing,
             KafkaSettings(client=client, **chosen[KafkaSettings]),
             Monitoring(**chosen[Monitoring]),
-            RespondSettings(**chosen[RespondSettings]),
+            respond,
+            policies.respond,
         )
     except ValueError as error:
         raise UserError(str(error)) from None
 
 
-def configure(flags: Mapping[str, Any], environment: Mapping[str, str]) -> Config:
+def configure(
+    flags: Mapping[str, Any],
+    environment: Mapping[str, str],
+    read: ReadFile = read_settings_file,
+    *,
+    with_customers: bool = True,
+) -> Config:
     """Load the settings and start the log that they ask for."""
-    config = load_config(flags, environment)
+    config = load_config(flags, environment, read, with_customers=with_customers)
     hide([*config.respond.webhooks, *config.respond.chat_webhooks])
     start_logging(config.monitoring.log_format, config.monitoring.log_level)
     known = [option.variable for option in _OPTIONS] + ["CTD_CONFIG"]
     for name in environment:
         # Only a warning, since Kubernetes sets variables named after any service called ctd-something.
-        if name.startswith("CTD_") and name not in known and (near := _nearest(name, known, 0.85)):
+        if name.startswith("CTD_") and name not in known and (near := nearest(name, known, 0.85)):
             log.warning("the variable %s is not a setting; did you mean %s?", name, near)
     return config
 
@@ -113,12 +149,8 @@ def _sound_lines(path: Path) -> dict[str, Any]:
             if line.lstrip().startswith("["):
                 break
             with suppress(tomllib.TOMLDecodeError):
-                found |= {_as_key(written): value for written, value in tomllib.loads(line).items()}
+                found |= {as_key(written): value for written, value in tomllib.loads(line).items()}
     return found
-
-
-def _as_key(written: str) -> str:
-    return written.lower().replace("-", "_")
 
 
 def _given(
@@ -143,9 +175,18 @@ def _given(
                 raise UserError(f"{source}: {error}{shown}") from None
 
 
-def _read_file(path: Path) -> dict[str, Any]:
+def _read_customers(path: Path, policies: tuple[str, ...], read: ReadFile) -> Customers:
     try:
-        document = tomllib.loads(decode_text(path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n"))
+        return read_customers(read(path), policies)
+    except OSError as error:
+        raise UserError(f"cannot read the customers file {path}: {error.strerror}") from None
+    except (RowError, UserError) as error:
+        raise UserError(f"the customers file {path}, {error}") from None
+
+
+def _read_file(path: Path, read: ReadFile) -> dict[str, Any]:
+    try:
+        document = tomllib.loads(decode_text(read(path)))
     except OSError as error:
         raise UserError(f"cannot read the config file {path}: {error.strerror}") from None
     except (tomllib.TOMLDecodeError, UserError) as error:
@@ -153,9 +194,9 @@ def _read_file(path: Path) -> dict[str, Any]:
     known = [option.key for option in _OPTIONS] + list(_TABLES)
     file = {}
     for written, value in document.items():
-        key = _as_key(written)
+        key = as_key(written)
         if key not in known:
-            near = _nearest(key, known, 0.5)
+            near = nearest(key, known, 0.5)
             hint = f"did you mean {near}?" if near else "see ctd-worker run --help, or respond --help"
             raise UserError(f"unknown key {written} in {path}; {hint}")
         if key in file:
@@ -193,7 +234,3 @@ def _flatten(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, 
             yield from _flatten(value, f"{prefix}{key}.")
         else:
             yield prefix + key, str(value).lower() if isinstance(value, bool) else str(value)
-
-
-def _nearest(name: str, known: list[str], cutoff: float) -> str | None:
-    return next(iter(difflib.get_close_matches(name, known, 1, cutoff)), None)

@@ -1,5 +1,6 @@
 """The settings, once read."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from ctd_worker.config.kafka import KafkaSettings
@@ -25,3 +26,5 @@ class Config:
     kafka: KafkaSettings
     monitoring: Monitoring
     respond: RespondSettings = field(default_factory=RespondSettings)
+    respond_by_policy: Mapping[str, RespondSettings] = field(default_factory=dict)
+    """For each policy's name, the general settings with the policy's keys in their place."""

@@ -146,6 +146,10 @@ class Event(Struct, frozen=True, kw_only=True):
     doubtful: Annotated[bool, Meta(description="The traffic may be wanted.")] = False
     doubt: Annotated[str | None, Meta(description="Why it may be wanted, in words.")] = None
     recurs: Annotated[int, Meta(description="Like incidents of this victim in the last week.")] = 0
+    customers: Annotated[
+        list[str],
+        Meta(description="Whose addresses these are, by the customers file. A carpet may have many."),
+    ] = []
     direction: Annotated[
         Direction,
         Meta(description="If `outgoing`, the one attacker is a local host and the victim is remote."),

@@ -26,7 +26,10 @@ class Network(NamedTuple):
 
     @classmethod
     def parse(cls, text: str) -> Self:
-        network = ipaddress.ip_network(text, strict=False)
+        return cls.of(ipaddress.ip_network(text, strict=False))
+
+    @classmethod
+    def of(cls, network: ipaddress.IPv4Network | ipaddress.IPv6Network) -> Self:
         if network.version == 4:
             return cls(IPV4_MAPPED | int(network.network_address), network.prefixlen + _IPV4_OFFSET)
         return cls(int(network.network_address), network.prefixlen)

@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+from ctd_worker.detect.customers import NO_CUSTOMERS, Customers
 from ctd_worker.detect.routers import check_lacking
 
 DETECTORS = ("residual", "paper")
@@ -31,6 +32,31 @@ class RateLimit:
         for name, limit in (("pps", self.pps), ("bps", self.bps)):
             if limit is not None:
                 _check_range(f"the {name} rate for {self.network}", limit, 1e-3, 1e18)
+
+
+@dataclass(frozen=True, slots=True)
+class PolicyRates:
+    """A policy's floor or ceiling. A unit that is None takes the general setting."""
+
+    pps: float | None = None
+    bps: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, limit in (("pps", self.pps), ("bps", self.bps)):
+            if limit is not None:
+                _check_range(f"a rate in {name}", limit, 1e-3, 1e18)
+
+    def __bool__(self) -> bool:
+        return self.pps is not None or self.bps is not None
+
+
+@dataclass(frozen=True, slots=True)
+class CustomerPolicy:
+    """The detector's part of a `[policy.NAME]` table."""
+
+    name: str
+    floor: PolicyRates = PolicyRates()
+    ceiling: PolicyRates = PolicyRates()
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,11 +98,15 @@ class DetectorSettings:
     """The most (source, destination) pairs kept for a step; past it a sample is kept."""
     certain_rate: float | None = None
     """Bits a second above which an attack is not doubtful, whatever it looks like. None means 3 Gbit/s."""
+    customers: Customers = NO_CUSTOMERS
+    policies: tuple[CustomerPolicy, ...] = ()
+    """All that the customers name."""
 
     def __post_init__(self) -> None:
         if self.detector not in DETECTORS:
             raise ValueError(f"detector must be {' or '.join(DETECTORS)}, not {self.detector!r}")
-        if self.detector == "paper" and (self.ceilings or self.floors):
+        by_policy = any(policy.floor or policy.ceiling for policy in self.policies)
+        if self.detector == "paper" and (self.ceilings or self.floors or by_policy):
             raise ValueError("floors and ceilings need the residual detector; the paper's rule has none")
         _check_range("step", self.step, 0.01, 86_400)
         _check_range("min_sources", self.min_sources, 1, 10**9)

@@ -1,7 +1,7 @@
 """Every setting, declared once, in the groups that `--help` and the manual show."""
 
 from ctd_worker.config.options.declaration import SWITCH, Group, Option
-from ctd_worker.config.options.detection import DETECTION, MODEL
+from ctd_worker.config.options.detection import CUSTOMERS, DETECTION, MODEL
 from ctd_worker.config.options.input import INPUT
 from ctd_worker.config.options.kafka import (
     BROKERS,
@@ -20,6 +20,7 @@ GROUPS = (KAFKA, INPUT, TIME, DETECTION, MODEL, RECOVERY, METRICS, LOG)
 
 __all__ = [
     "BROKERS",
+    "CUSTOMERS",
     "DETECTION",
     "FROM_BEGINNING",
     "GROUPS",

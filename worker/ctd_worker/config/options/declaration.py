@@ -1,5 +1,6 @@
 """How a setting is declared: its flag, variable and config key, its parser and its help."""
 
+from collections.abc import Sized
 from dataclasses import MISSING, dataclass, fields, replace
 from typing import Any
 
@@ -51,7 +52,7 @@ class Group:
     def default(self, option: Option) -> str:
         """The default, as a user would type it."""
         value = next(f.default for f in fields(self.settings) if f.name == (option.field or option.key))
-        if value is MISSING or value in (None, "", ()):
+        if value is MISSING or value is None or (isinstance(value, Sized) and not value):
             return option.unset
         if isinstance(value, bool):
             return "on" if value else "off"

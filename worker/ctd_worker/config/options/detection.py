@@ -47,6 +47,9 @@ ROUTERS_LACK = Option(
     Kind(_lacking_keys, "KEY", repeats=True),
     "What your routers' flowspec cannot match, such as tcp-flags or ipv6-packet-length.",
 )
+CUSTOMERS = Option(
+    "customers", Kind(values.text, "FILE"), "CSV file of prefix,name,policy. The longest prefix wins."
+)
 _RATES = Kind(rate_limits, "[CIDR=]RATE", repeats=True)
 
 DETECTION = Group(
@@ -68,6 +71,7 @@ DETECTION = Group(
             "Time spent learning at first, in which only plain floods and ceilings raise alarms.",
             "12 steps",
         ),
+        CUSTOMERS,
         Option("protect", NETWORKS, "Report victims only in these networks.", "all"),
         Option("ignore", NETWORKS, "Never report these destinations."),
         Option("trust", NETWORKS, "Never count or name these sources."),

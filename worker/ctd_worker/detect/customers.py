@@ -1,0 +1,132 @@
+"""Whose addresses are whose."""
+
+import hashlib
+from collections.abc import Iterable
+from typing import NamedTuple, Self
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from ctd_worker.detect.networks import HOST_LENGTH, Network, is_ipv4
+from ctd_worker.flows.records import Addresses
+from ctd_worker.steps.keys import Indices
+
+NOBODY = -1
+"""The place of no row."""
+_SORT_KEY = "S17"
+"""A byte that puts IPv4 before IPv6, and the address with its highest byte first."""
+
+
+class Customer(NamedTuple):
+    """One row of the customers file. A customer may have many."""
+
+    network: Network
+    name: str
+    policy: str
+    """The name of a policy, or empty for the general settings."""
+
+
+class Customers:
+    """An address belongs to the longest prefix that holds it. A look-up is one binary search."""
+
+    def __init__(self, rows: Iterable[Customer] = ()) -> None:
+        """No two rows may have the same network."""
+        self.rows = sorted(rows, key=lambda row: (not row.network.is_ipv4, row.network))
+        """By address, so that the rows within a prefix follow it."""
+        networks = [row.network for row in self.rows]
+        firsts, lasts = [_first_key(each) for each in networks], [_last_key(each) for each in networks]
+        self._firsts, self._lasts = np.array(firsts, _SORT_KEY), np.array(lasts, _SORT_KEY)
+        self._lengths = np.array([each.length for each in networks], np.intp)
+        self._parents = _parents(firsts, lasts)
+        self.packed = msgspec.msgpack.encode(
+            [
+                (first[1:], row.network.length, row.name, row.policy)
+                for first, row in zip(firsts, self.rows, strict=True)
+            ]
+        )
+        """The whole table, as `unpack` reads it."""
+        self.digest = hashlib.sha256(self.packed).hexdigest()
+
+    @classmethod
+    def unpack(cls, packed: bytes) -> Self:
+        rows = msgspec.msgpack.decode(packed, type=list[tuple[bytes, int, str, str]])
+        return cls(
+            Customer(Network(int.from_bytes(first), length), name, policy)
+            for first, length, name, policy in rows
+        )
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Customers) and self.digest == other.digest
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def match(self, addresses: Addresses, lengths: Indices | int = HOST_LENGTH) -> Indices:
+        """The place in `rows` of the longest prefix that holds each address, or NOBODY.
+
+        With `lengths`, each address stands for its prefix of that length, all of which must be held.
+        """
+        if not self.rows:
+            return np.full(len(addresses), NOBODY)
+        keys = _sort_keys(addresses)
+        # The last row that starts at or before an address either holds it, or lies within all that do.
+        places = self._firsts.searchsorted(keys, "right") - 1
+        while True:
+            misses = (places != NOBODY) & ((self._lasts[places] < keys) | (self._lengths[places] > lengths))
+            if not misses.any():
+                return places
+            places[misses] = self._parents[places[misses]]
+
+    def holder(self, network: Network) -> Customer | None:
+        """The longest row that holds all of a host or a prefix."""
+        (place,) = self.match(network.address, network.length)
+        return None if place == NOBODY else self.rows[place]
+
+    def owners(self, network: Network) -> list[Customer]:
+        """The rows to which any address of a host or a prefix belongs: its holder, and then by address."""
+        (holder,) = self.match(network.address, network.length)
+        start = self._firsts.searchsorted(_first_key(network))
+        end = self._firsts.searchsorted(_last_key(network), "right")
+        within = start + np.flatnonzero(self._lengths[start:end] > network.length)
+        # A row owns what the rows directly within it leave over, which may be nothing.
+        left = {int(holder): network.size}
+        for place, parent in zip(within.tolist(), self._parents[within].tolist(), strict=True):
+            left[place] = self.rows[place].network.size
+            left[parent] -= left[place]
+        return [self.rows[place] for place, size in left.items() if size and place != NOBODY]
+
+    def names_in(self, network: Network) -> list[str]:
+        """The names of the `owners`, each once."""
+        return list(dict.fromkeys(row.name for row in self.owners(network)))
+
+
+def _first_key(network: Network) -> bytes:
+    return bytes([not network.is_ipv4]) + network.first.to_bytes(16)
+
+
+def _last_key(network: Network) -> bytes:
+    return bytes([not network.is_ipv4]) + (network.first + network.size - 1).to_bytes(16)
+
+
+def _sort_keys(addresses: Addresses) -> NDArray[np.bytes_]:
+    keys = np.empty(len(addresses), [("family", "u1"), ("address", ">u8", 2)])
+    keys["family"], keys["address"] = ~is_ipv4(addresses), addresses
+    return keys.view(_SORT_KEY)
+
+
+def _parents(firsts: list[bytes], lasts: list[bytes]) -> Indices:
+    """For each row, the place of the longest other row that holds it."""
+    parents: list[int] = []
+    for place, first in enumerate(firsts):
+        parent = place - 1
+        while parent != NOBODY and lasts[parent] < first:
+            parent = parents[parent]
+        parents.append(parent)
+    return np.array(parents, np.intp)
+
+
+NO_CUSTOMERS = Customers()
