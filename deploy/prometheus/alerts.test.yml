@@ -30,7 +30,7 @@ tests:
     promql_expr_test:
       - { expr: 'max_over_time(ALERTS{alertstate="firing"}[1h])', eval_time: 30m, exp_samples: [] }
 
-  - name: an attack pages once though its vector changes, and clears when it ends
+  - name: a worker of an earlier release pages once though the vector changes, and clears at the end
     interval: 1m
     input_series:
       - *a-up
@@ -46,13 +46,13 @@ tests:
           - exp_labels: { job: ctd, victim: 192.0.2.1, severity: critical }
             exp_annotations:
               summary: "192.0.2.1 is under attack: 50k packets/s."
-              runbook: Read the event with `ctd-worker tail`. If its sources look spoofed, filter by its vector, not by address.
+              runbook: &filter Run `ctd-worker status` for its ingress and its rules. If its sources look spoofed, filter by its vector, not by address.
     promql_expr_test:
       - expr: count(max_over_time(ALERTS[1h]))
         eval_time: 10m
         exp_samples: [{ labels: "{}", value: 1 }]
       - expr: &firing count by (alertname) (ALERTS{alertstate="firing"})
-        eval_time: 4m
+        eval_time: 6m
         exp_samples: []
 
   - name: a doubtful incident is a warning, and pages once it turns certain
@@ -60,15 +60,111 @@ tests:
     input_series:
       - *a-up
       - *a-active
-      - { series: 'ctd_doubtful_incidents{job="ctd",instance="a"}', values: 1 1 1 0 }
+      - { series: 'ctd_doubtful_incidents{job="ctd",instance="a"}', values: 1 1 1 0x5 }
       - series: 'ctd_incident_packets_per_second{job="ctd",instance="a",victim="192.0.2.1",vector="udp"}'
-        values: 50000x3
+        values: 50000x8
       - series: 'ctd_incident_doubtful{job="ctd",instance="a",victim="192.0.2.1",vector="udp"}'
-        values: _ 1 1 0
+        values: _ 1 1 0x5
     promql_expr_test:
       - { expr: *firing, eval_time: 0m, exp_samples: [] }
       - { expr: *firing, eval_time: 2m, exp_samples: [{ labels: '{alertname="CtdUnusualTraffic"}', value: 1 }] }
-      - { expr: *firing, eval_time: 3m, exp_samples: [{ labels: '{alertname="CtdAttack"}', value: 1 }] }
+      - expr: count by (alertname) (ALERTS{alertname="CtdAttack"})
+        eval_time: 3m
+        exp_samples: &attack [{ labels: '{alertname="CtdAttack"}', value: 1 }]
+      - { expr: *firing, eval_time: 5m, exp_samples: *attack }
+
+  - name: an attack is one unbroken page through a pause, a takeover and a new vector
+    interval: 1m
+    input_series:
+      - *a-up
+      - *a-active
+      - { series: 'ctd_doubtful_incidents{job="ctd",instance="a"}', values: 0x20 }
+      - { series: 'ctd_doubtful_incidents{job="ctd",instance="b"}', values: 0x20 }
+      - series: 'ctd_incident_doubtful{job="ctd",instance="a",victim="192.0.2.1",customer="Acme",direction="incoming",vector="dns_reflection"}'
+        values: 0x4 stale
+      - series: 'ctd_incident_peak_bits_per_second{job="ctd",instance="a",victim="192.0.2.1",customer="Acme",direction="incoming",vector="dns_reflection"}'
+        values: 29e9x4 stale
+      - series: 'ctd_incident_peak_packets_per_second{job="ctd",instance="a",victim="192.0.2.1",customer="Acme",direction="incoming",vector="dns_reflection"}'
+        values: 2.5e6x4 stale
+      - series: 'ctd_incident_packets_per_second{job="ctd",instance="a",victim="192.0.2.1",customer="Acme",direction="incoming",vector="dns_reflection"}'
+        values: 2.5e6 0 0 0 1e3 stale
+      - series: 'ctd_incident_doubtful{job="ctd",instance="b",victim="192.0.2.1",customer="Acme",direction="incoming",vector="mixed"}'
+        values: _x6 0x2 stale
+      - series: 'ctd_incident_peak_bits_per_second{job="ctd",instance="b",victim="192.0.2.1",customer="Acme",direction="incoming",vector="mixed"}'
+        values: _x6 29e9x2 stale
+      - series: 'ctd_incident_peak_packets_per_second{job="ctd",instance="b",victim="192.0.2.1",customer="Acme",direction="incoming",vector="mixed"}'
+        values: _x6 2.5e6x2 stale
+    alert_rule_test:
+      - alertname: CtdAttack
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { job: ctd, victim: 192.0.2.1, customer: Acme, severity: critical }
+            exp_annotations:
+              summary: "192.0.2.1 (Acme) is under attack: dns reflection, up to 29Gbit/s and 2.5M packets/s."
+              runbook: *filter
+    promql_expr_test:
+      - { expr: 'sum(count_over_time(ALERTS[8m30s]))', eval_time: 8m, exp_samples: [{ labels: "{}", value: 9 }] }
+      - { expr: 'count(count_over_time(ALERTS[1h]))', eval_time: 20m, exp_samples: [{ labels: "{}", value: 1 }] }
+      - { expr: *firing, eval_time: 11m, exp_samples: [] }
+
+  - name: a small attack is a warning, and turns critical as it grows
+    interval: 1m
+    input_series:
+      - *a-up
+      - *a-active
+      - series: 'ctd_incident_doubtful{job="ctd",instance="a",victim="192.0.2.1",direction="incoming",vector="syn_flood"}'
+        values: 0x9
+      - series: 'ctd_incident_peak_bits_per_second{job="ctd",instance="a",victim="192.0.2.1",direction="incoming",vector="syn_flood"}'
+        values: 42e6 42e6 150e6x7
+      - series: 'ctd_incident_peak_packets_per_second{job="ctd",instance="a",victim="192.0.2.1",direction="incoming",vector="syn_flood"}'
+        values: 87e3 87e3 310e3x7
+    alert_rule_test:
+      - alertname: CtdAttack
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: { job: ctd, victim: 192.0.2.1, severity: warning }
+            exp_annotations:
+              summary: "192.0.2.1 is under attack: syn flood, up to 42Mbit/s and 87k packets/s."
+              runbook: *filter
+    promql_expr_test:
+      - expr: count by (severity) (ALERTS)
+        eval_time: 4m
+        exp_samples: [{ labels: '{severity="critical"}', value: 1 }]
+
+  - name: an outgoing attack names the local host, and does not say that its victim is ours
+    interval: 1m
+    input_series:
+      - *a-up
+      - *a-active
+      - { series: 'ctd_doubtful_incidents{job="ctd",instance="a"}', values: 1 0x8 }
+      - series: 'ctd_incident_doubtful{job="ctd",instance="a",victim="198.18.0.0/15",attacker="192.0.2.1",customer="Acme",direction="outgoing",vector="syn_flood"}'
+        values: 1 0x8
+      - series: 'ctd_incident_peak_bits_per_second{job="ctd",instance="a",victim="198.18.0.0/15",attacker="192.0.2.1",customer="Acme",direction="outgoing",vector="syn_flood"}'
+        values: 20e6 20e6 96e6x7
+      - series: 'ctd_incident_peak_packets_per_second{job="ctd",instance="a",victim="198.18.0.0/15",attacker="192.0.2.1",customer="Acme",direction="outgoing",vector="syn_flood"}'
+        values: 50e3 50e3 200e3x7
+      - series: 'ctd_incident_packets_per_second{job="ctd",instance="a",victim="198.18.0.0/15",attacker="192.0.2.1",customer="Acme",direction="outgoing",vector="syn_flood"}'
+        values: 50e3x9
+    alert_rule_test:
+      - alertname: CtdUnusualTraffic
+        eval_time: 0m
+        exp_alerts:
+          - exp_labels: { job: ctd, victim: 198.18.0.0/15, attacker: 192.0.2.1, customer: Acme, severity: warning }
+            exp_annotations:
+              summary: "192.0.2.1 (Acme) sends 198.18.0.0/15 unusual traffic, which may be wanted: syn flood, up to 20Mbit/s and 50k packets/s."
+              runbook: Read the doubt with `ctd-worker tail`, and ask the host's owner before you block anything.
+      - alertname: CtdOutgoingAttack
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { job: ctd, attacker: 192.0.2.1, customer: Acme, severity: critical }
+            exp_annotations:
+              summary: "192.0.2.1 (Acme) is attacking 198.18.0.0/15: syn flood, up to 96Mbit/s and 200k packets/s."
+              runbook: This host of yours may be hacked. Run `ctd-worker status`, filter what it sends, and tell its owner.
+    promql_expr_test:
+      - expr: count by (severity) (ALERTS{alertname="CtdOutgoingAttack"})
+        eval_time: 1m
+        exp_samples: [{ labels: '{severity="warning"}', value: 1 }]
+      - { expr: 'count_over_time(ALERTS{alertname="CtdAttack"}[1h])', eval_time: 9m, exp_samples: [] }
 
   - name: a standby that does not take over is no cover
     interval: 1m

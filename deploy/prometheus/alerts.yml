@@ -3,24 +3,82 @@
 groups:
   - name: ctd-worker
     rules:
+      # A change of labels pages anew. So size is judged by the incident's peak, which never falls, and the vector
+      # is only looked up for the text. keep_firing_for bridges a takeover, and needs Prometheus 2.42.
       - alert: CtdAttack
-        # Without the vector: it may change, and that must not page again.
-        # The part after `or` is for workers of releases that knew no doubt.
+        # The last two lines are for workers of earlier releases, which give no peak.
         expr: |
-          max by (job, victim) (
-            ctd_incident_packets_per_second and ctd_incident_doubtful == 0
+          max by (job, victim, customer) (
+            (ctd_incident_peak_bits_per_second >= 1e9 or ctd_incident_peak_packets_per_second >= 200e3)
+              and ctd_incident_doubtful{direction="incoming"} == 0
+            or ctd_incident_packets_per_second and ctd_incident_doubtful{direction!~".+"} == 0
             or ctd_incident_packets_per_second unless on (job, instance) ctd_doubtful_incidents
           )
+        keep_firing_for: 2m
         labels: { severity: critical }
-        annotations:
-          summary: "{{ $labels.victim }} is under attack: {{ $value | humanize }} packets/s."
-          runbook: Read the event with `ctd-worker tail`. If its sources look spoofed, filter by its vector, not by address.
+        annotations: &attack
+          summary: >-
+            {{ $labels.victim }}{{ with $labels.customer }} ({{ . }}){{ end }} is under attack
+            {{- $of := printf "{job=%q,victim=%q,attacker=''}" $labels.job $labels.victim }}
+            {{- with printf "ctd_incident_peak_bits_per_second%s" $of | query }}:
+            {{ . | first | label "vector" | reReplaceAll "_" " " }}, up to {{ . | first | value | humanize }}bit/s and
+            {{ printf "max(ctd_incident_peak_packets_per_second%s) or vector(0)" $of | query | first | value | humanize }} packets/s
+            {{- else }}: {{ $value | humanize }} packets/s{{ end }}.
+          runbook: Run `ctd-worker status` for its ingress and its rules. If its sources look spoofed, filter by its vector, not by address.
+
+      - alert: CtdAttack
+        expr: |
+          max by (job, victim, customer) (
+            ctd_incident_peak_packets_per_second and ctd_incident_doubtful{direction="incoming"} == 0
+          ) unless on (job, victim) ALERTS{alertname="CtdAttack",severity="critical"}
+        keep_firing_for: 2m
+        labels: { severity: warning }
+        annotations: *attack
+
+      # One alert for each local host, whomever it floods.
+      - alert: CtdOutgoingAttack
+        expr: |
+          max by (job, attacker, customer) (
+            (ctd_incident_peak_bits_per_second >= 1e9 or ctd_incident_peak_packets_per_second >= 200e3)
+              and ctd_incident_doubtful{direction="outgoing"} == 0
+          )
+        keep_firing_for: 2m
+        labels: { severity: critical }
+        annotations: &outgoing
+          summary: >-
+            {{ $labels.attacker }}{{ with $labels.customer }} ({{ . }}){{ end }} is attacking
+            {{- $of := printf "{job=%q,attacker=%q}" $labels.job $labels.attacker }}
+            {{- with printf "topk(1, ctd_incident_peak_bits_per_second%s)" $of | query }}
+            {{ . | first | label "victim" }}: {{ . | first | label "vector" | reReplaceAll "_" " " }}, up to
+            {{ . | first | value | humanize }}bit/s and
+            {{ printf "max(ctd_incident_peak_packets_per_second%s) or vector(0)" $of | query | first | value | humanize }} packets/s
+            {{- end }}.
+          runbook: This host of yours may be hacked. Run `ctd-worker status`, filter what it sends, and tell its owner.
+
+      - alert: CtdOutgoingAttack
+        expr: |
+          max by (job, attacker, customer) (
+            ctd_incident_peak_packets_per_second and ctd_incident_doubtful{direction="outgoing"} == 0
+          ) unless on (job, attacker) ALERTS{alertname="CtdOutgoingAttack",severity="critical"}
+        keep_firing_for: 2m
+        labels: { severity: warning }
+        annotations: *outgoing
 
       - alert: CtdUnusualTraffic
-        expr: max by (job, victim) (ctd_incident_packets_per_second and ctd_incident_doubtful == 1)
+        expr: |
+          max by (job, victim, attacker, customer) (
+            (ctd_incident_peak_packets_per_second or ctd_incident_packets_per_second) and ctd_incident_doubtful == 1
+          )
+        keep_firing_for: 2m
         labels: { severity: warning }
         annotations:
-          summary: "{{ $labels.victim }} receives unusual traffic, which may be wanted: {{ $value | humanize }} packets/s."
+          summary: >-
+            {{ or $labels.attacker $labels.victim }}{{ with $labels.customer }} ({{ . }}){{ end }}
+            {{ if $labels.attacker }}sends {{ $labels.victim }}{{ else }}receives{{ end }} unusual traffic, which may be wanted:
+            {{- $of := printf "{job=%q,victim=%q,attacker=%q}" $labels.job $labels.victim (or $labels.attacker "") }}
+            {{- with printf "ctd_incident_peak_bits_per_second%s" $of | query }}
+            {{ . | first | label "vector" | reReplaceAll "_" " " }}, up to {{ . | first | value | humanize }}bit/s and
+            {{- end }} {{ $value | humanize }} packets/s.
           runbook: Read the doubt with `ctd-worker tail`, and ask the host's owner before you block anything.
 
       - alert: CtdWorkerDown

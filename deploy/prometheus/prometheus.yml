@@ -5,6 +5,11 @@ global:
 
 rule_files: [alerts.yml, respond-alerts.yml]
 
+alerting:
+  alertmanagers:
+    - static_configs:
+        - targets: ["alertmanager:9093"]
+
 scrape_configs:
   - job_name: ctd-demo
     static_configs:

@@ -11,7 +11,7 @@ import pytest
 from tests.support.brokers import KAFKA_IMAGE
 from tests.support.deployment import (
     ALERTS,
-    DASHBOARD_FILE,
+    DASHBOARD_FILES,
     DEPLOY,
     PROMETHEUS,
     SERVICES,
@@ -104,15 +104,24 @@ def test_the_image_has_every_extra_but_that_of_developers():
 def test_grafana_finds_its_data_source_and_dashboard():
     provisioning = "/etc/grafana/provisioning"
     [provider] = load_yaml(mounted("grafana", f"{provisioning}/dashboards/ctd-worker.yml"))["providers"]
-    assert mounted("grafana", provider["options"]["path"]) == DASHBOARD_FILE.parent
+    assert mounted("grafana", provider["options"]["path"]) == DASHBOARD_FILES[0].parent
     home = SERVICES["grafana"]["environment"]["GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH"]
-    assert mounted("grafana", home) == DASHBOARD_FILE
+    assert mounted("grafana", home) == DASHBOARD_FILES[0]
     [source] = load_yaml(mounted("grafana", f"{provisioning}/datasources/prometheus.yml"))["datasources"]
     assert source["jsonData"]["timeInterval"] == PROMETHEUS["global"]["scrape_interval"]
 
 
-def test_the_committed_dashboard_is_current():
-    assert output_of(sys.executable, DEPLOY / "grafana" / "dashboard.py") == DASHBOARD_FILE.read_text()
+def test_the_committed_dashboards_are_current(tmp_path):
+    output_of(sys.executable, DEPLOY / "grafana" / "dashboard.py", tmp_path)
+    written = {file.name: file.read_text() for file in tmp_path.iterdir()}
+    assert written == {file.name: file.read_text() for file in DASHBOARD_FILES}
+
+
+def test_prometheus_sends_its_alerts_to_the_alertmanager_of_the_stack():
+    [manager] = PROMETHEUS["alerting"]["alertmanagers"]
+    port = SERVICES["alertmanager"]["ports"][0].rpartition(":")[2]
+    assert manager["static_configs"] == [{"targets": [f"alertmanager:{port}"]}]
+    assert mounted("alertmanager", "/etc/alertmanager/alertmanager.yml").exists()
 
 
 def test_prometheus_accepts_its_configuration():

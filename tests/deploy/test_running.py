@@ -11,7 +11,8 @@ from urllib.parse import urlencode
 import pytest
 import yaml
 
-from tests.support.deployment import ALERTS, DASHBOARD, DEPLOY, KUBERNETES, PROMETHEUS, SERVICES, dockerfile
+from tests.support.alertmanager import running_alertmanager
+from tests.support.deployment import ALERTS, DEPLOY, KUBERNETES, PANELS, PROMETHEUS, SERVICES, dockerfile
 from tests.support.goflow2 import goflow2_protobuf
 from tests.support.metrics import http_get, scrape
 from tests.support.processes import CTD_WORKER
@@ -77,12 +78,13 @@ def healthy(service, port):
 class Prometheus:
     """A server with the shipped rules and the demo's job, scraping faster so that rates appear soon."""
 
-    def __init__(self, spawn, directory, ports):
+    def __init__(self, spawn, directory, ports, alertmanager):
         job = PROMETHEUS["scrape_configs"][0]
         assert job["static_configs"] == [{"targets": [f"worker:{IMAGE_PORT}"]}]
         config = {
             "global": {"scrape_interval": "1s", "evaluation_interval": "1s"},
             "rule_files": [str(DEPLOY / "prometheus" / name) for name in PROMETHEUS["rule_files"]],
+            "alerting": {"alertmanagers": [{"static_configs": [{"targets": [alertmanager.address]}]}]},
             "scrape_configs": [{**job, "static_configs": [{"targets": [f"127.0.0.1:{p}" for p in ports]}]}],
         }
         (directory / "prometheus.yml").write_text(yaml.safe_dump(config))
@@ -119,16 +121,22 @@ def rehearsal_of_the_demo():
     return environment | {"CTD_OUTPUT_TOPIC": topic, "CTD_FROM_BEGINNING": "true"}
 
 
-def test_the_demo_stack_fills_every_panel_and_raises_the_attack_alert(compose_up, container, spawn, tmp_path):
+@pytest.fixture
+def alertmanager(spawn, tmp_path):
+    with running_alertmanager(spawn, tmp_path) as server:
+        yield server
+
+
+def test_the_demo_stack_fills_every_panel_and_pages(compose_up, container, spawn, alertmanager, tmp_path):
     require_tool("prometheus")
     traffic, _ = compose_up("traffic")
     worker, port = compose_up("worker")
     worker.wait_for(lambda: scrape(port).value("ctd_active_shards"), "the worker to be active")
     standby, standby_port = compose_up("worker")
     responder, responder_port = container(SERVICES["respond"]["command"], rehearsal_of_the_demo())
-    prometheus = Prometheus(spawn, tmp_path, [port, standby_port, responder_port])
+    prometheus = Prometheus(spawn, tmp_path, [port, standby_port, responder_port], alertmanager)
 
-    panels = {panel["title"]: panel["targets"] for panel in DASHBOARD["panels"] if panel["type"] != "row"}
+    panels = {panel["title"]: panel["targets"] for panel in PANELS if panel["type"] != "row"}
     for title, targets in panels.items():
         for target in targets:
             worker.wait_for(lambda t=target: prometheus.values(t["expr"]), f"data in {title!r}")
@@ -139,12 +147,16 @@ def test_the_demo_stack_fills_every_panel_and_raises_the_attack_alert(compose_up
     assert [prometheus.values(target["expr"]) for target in panels["Processes"]] == [[1], [1], [0]]
 
     wait_for(lambda: prometheus.values('ALERTS{alertname="CtdAttack",alertstate="firing"}'), "the alert")
+    [page, *_] = wait_for(lambda: alertmanager.told("pager"), "the page")
+    assert re.fullmatch(r".+ is under attack: [a-z ]+, up to \S+bit/s and \S+ packets/s\.", page.summary)
     assert not prometheus.values('ALERTS{alertname!~"CtdAttack|CtdUnusualTraffic",alertstate="firing"}')
     # The rules' own cases use made-up series, so they would not notice a renamed metric or label.
     for rule in ALERTS + RESPOND_ALERTS:
         for selector in re.findall(r"\bctd_\w+(?:\{[^}]*\})?", rule["expr"]):
             # A dry run has no neighbors. The tests with ExaBGP check that metric.
             if selector != "ctd_respond_neighbor_up":
+                # No attack of this stack leaves the network, and its workers are all of this release.
+                selector = re.sub(r'direction(="outgoing"|!~"\.\+")', 'direction="incoming"', selector)
                 assert prometheus.values(selector), f"{rule['alert']} reads {selector}, which has no series"
 
     assert healthy("worker", port)

@@ -7,7 +7,7 @@ import yaml
 from tests.support.system import ROOT
 
 DEPLOY = ROOT / "deploy"
-DASHBOARD_FILE = DEPLOY / "grafana" / "dashboards" / "ctd-worker.json"
+DASHBOARD_FILES = [DEPLOY / "grafana" / "dashboards" / f"ctd-{name}.json" for name in ("attacks", "worker")]
 
 
 def load_yaml(path):
@@ -17,7 +17,7 @@ def load_yaml(path):
 SERVICES = load_yaml(ROOT / "docker-compose.yml")["services"]
 PROMETHEUS = load_yaml(DEPLOY / "prometheus" / "prometheus.yml")
 ALERTS = load_yaml(DEPLOY / "prometheus" / "alerts.yml")["groups"][0]["rules"]
-DASHBOARD = json.loads(DASHBOARD_FILE.read_text())
+PANELS = [panel for file in DASHBOARD_FILES for panel in json.loads(file.read_text())["panels"]]
 KUBERNETES = {
     resource["kind"]: resource
     for resource in yaml.safe_load_all((DEPLOY / "kubernetes" / "ctd-worker.yml").read_text())
