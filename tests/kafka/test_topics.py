@@ -34,7 +34,7 @@ def test_every_setting_is_one_that_confluent_cloud_takes(kafka):
     topics = (settings.state_topic, settings.dead_letter_topic, settings.slab_topic, settings.output_topic)
     given = [setting for topic in topics for setting in settings_of(kafka, topic).items()]
     given.remove(("cleanup.policy", "compact"))
-    assert given
+    assert int(settings_of(kafka, settings.output_topic)["retention.ms"]) >= 365 * 86_400_000
     for name, value in given:
         least, most = CONFLUENT_CLOUD[name]
         assert least <= int(value) <= most

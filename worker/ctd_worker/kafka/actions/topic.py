@@ -20,10 +20,9 @@ from ctd_worker.kafka.actions.ledger import DEEDS_WINDOW, Ledger
 from ctd_worker.kafka.actions.records import Action, Deed, parse_action
 from ctd_worker.kafka.cluster.clients import CALL_TIMEOUT, Clients
 from ctd_worker.kafka.cluster.failures import describe
-from ctd_worker.kafka.cluster.topics import Wanted, create_topics, is_embedded
+from ctd_worker.kafka.cluster.topics import A_YEAR, Wanted, create_topics, is_embedded
 from ctd_worker.logs import Throttle, log
 
-_A_YEAR = {"retention.ms": str(366 * 86_400_000)}
 _COMMANDS, _DEEDS = 0, 1
 """Partitions."""
 _BATCH = 2000
@@ -70,7 +69,7 @@ class ActionTopic:
     def create(self) -> None:
         """Unless it exists."""
         if not self.partitions():
-            wanted = Wanted(self.name, 2, tuning=_A_YEAR, replicas=self._settings.replicas)
+            wanted = Wanted(self.name, 2, tuning=A_YEAR, replicas=self._settings.replicas)
             with self._explained("create"):
                 create_topics(Clients(self._settings), self.admin, [wanted], self._settings.bootstrap_servers)
 

@@ -15,6 +15,8 @@ from ctd_worker.logs import log
 
 REPLICAS = 3
 """How many replicas a new topic gets, where the cluster has as many brokers."""
+A_YEAR = {"retention.ms": str(366 * 86_400_000)}
+"""The retention of events and actions, which are the only history there is."""
 _BROKER_DEFAULT = -1
 _SPREAD_SECONDS = 2.0
 """How long one broker may go on denying a topic that another has just created."""
@@ -79,7 +81,7 @@ def own_topics(settings: KafkaSettings, shards: int) -> list[Wanted]:
         wanted.append(Wanted(settings.dead_letter_topic, 1, _DEAD_LETTERS, _SMALL_SEGMENTS))
     if settings.role != "bucket":
         wanted += [
-            Wanted(settings.output_topic, holds="the events so far"),
+            Wanted(settings.output_topic, tuning=A_YEAR, holds="the events so far"),
             Wanted(
                 settings.state_topic, shards, _STATE, _SMALL_SEGMENTS, holds="the model and its incidents"
             ),
