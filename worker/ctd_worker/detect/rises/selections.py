@@ -9,7 +9,7 @@ from ctd_worker.steps.kinds import ACK, BARE, FULL, SIZE_LIMITS
 SAMPLES_FOR_EACH_STRANGER = 2.0
 """Where the samples are too few to show a crowd, it is enough that sources have at most this many each."""
 UNIFORM_SHARE = 0.9
-"""A host receives nearly nothing else if this share of its packets has one size."""
+"""A target receives nearly nothing else if this share of its packets has one size."""
 
 
 def outside_connections(streams: KnownStreams, source_floor: float) -> Mask:
@@ -32,10 +32,12 @@ def from_a_crowd(streams: KnownStreams, chosen: Mask, source_floor: float) -> Ma
 
 
 def of_one_size(streams: KnownStreams) -> Mask:
-    """The streams whose packets have the size that nearly all of their host's packets have."""
+    """Of all of a target's streams, those whose packets have the size that nearly all of its packets have.
+
+    A prefix is not judged host by host, as a host with one sample or one download always has one size.
+    """
     size, one_size, kind = streams.sizes.least, streams.one_size, streams.kind
-    of_that_size = group_totals(streams.hosts << 16 | size, streams.packets * one_size)
-    uniform = of_that_size >= UNIFORM_SHARE * streams.host_totals(streams.packets)
+    uniform = group_totals(size, streams.packets * one_size) >= UNIFORM_SHARE * streams.packets.sum()
     # Queries, such as NTP's, and the acknowledgements of a download have one size by nature.
     telling = (size > SIZE_LIMITS[BARE]) | (~kind.is_request & ~kind.is_reply & (size > 0))
     chosen: Mask = one_size & uniform & telling

@@ -7,9 +7,10 @@ from ctd_worker.detect.rises.alarm import Alarm
 from ctd_worker.detect.rises.rise import Rise
 from ctd_worker.detect.rises.selections import of_one_size, outside_connections
 from ctd_worker.detect.rises.surplus import Surplus
+from ctd_worker.steps.kinds import FULL
 
 FLOORS = 15.0
-"""With no past to go by, the limit must be above the downloads of a busy host, which also have one size."""
+"""With no past to go by, the limit must be above the transfers of a busy host, which also have one size."""
 
 
 def sessions_from_the_start(rise: Rise, policy: TargetPolicy) -> Alarm | None:
@@ -18,8 +19,12 @@ def sessions_from_the_start(rise: Rise, policy: TargetPolicy) -> Alarm | None:
         return None
 
     def counted(streams: KnownStreams) -> Mask:
+        is_reply, is_full = streams.kind.is_reply, streams.kind.shape == FULL
+        # Downloads have one size by nature, and the subscribers of a prefix may do nothing else.
+        downloads = is_reply & is_full if rise.target.is_host else is_reply | is_full
         return (
             streams.rate_has_no_past
+            & ~downloads
             & outside_connections(streams, policy.source_floor)
             & of_one_size(streams)
         )
