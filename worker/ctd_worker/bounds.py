@@ -42,6 +42,11 @@ class Bound(Enum):
         "the week's memory is full, and leaves out the slowest traffic: set --protect so that it holds only "
         "your own hosts, or divide them among more detectors",
     )
+    CUSTOMER_NAMES = ("detail", "a carpet covers too many customers, so its events name only the first")
+    FALSE_ALARMS = (
+        "detail",
+        "too many false alarms are in force, so the oldest are not heeded; undo some, and raise floors",
+    )
     EARLIER_INCIDENTS = ("detail", "the memory of earlier incidents is full, and forgets the oldest")
 
     def __init__(self, loss: Loss, warning: str) -> None:

@@ -4,12 +4,14 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
 from ctd_worker.bounds import Bound
 from ctd_worker.detect.events import Event
 from ctd_worker.detect.factory import make_detector
+from ctd_worker.detect.naming import Namer
 from ctd_worker.detect.policy import Policy
 from ctd_worker.detect.quantities import Amounts
 from ctd_worker.detect.settings import DetectorSettings
@@ -52,7 +54,7 @@ class Pipeline:
     ) -> None:
         self._assembler = Assembler(timing, settings.max_pairs, state.steps if state else None)
         self._detector = make_detector(settings, state.detector if state else None, time.perf_counter)
-        self._policy = Policy(settings)
+        self._policy, self._namer = Policy(settings), Namer(settings.customers)
         self.mute_before = -math.inf
         """Events of steps before this one were published by an earlier run, and are not returned again."""
         self.silenced = False
@@ -76,7 +78,8 @@ class Pipeline:
     def end_by_silence(self) -> list[Event]:
         self.silenced = True
         put_off = self._detector.catch_up(self._policy)
-        return ([] if self.first_open < self.mute_before else put_off) + self._detector.end_incidents()
+        unpublished = [] if self.first_open < self.mute_before else put_off
+        return self._named(unpublished + self._detector.end_incidents())
 
     def finish(self, *, for_ever: bool) -> list[Event]:
         """Close the last steps. Open incidents stay open: the input's end is not the attack's."""
@@ -106,7 +109,8 @@ class Pipeline:
         return self._assembler.first_open
 
     def status(self) -> Status:
-        return self._detector.status()
+        status = self._detector.status()
+        return replace(status, incidents=list(map(self._namer.incident, status.incidents)))
 
     def to_state(self) -> StoredPipeline:
         return StoredPipeline(self._assembler.to_state(), self._detector.to_state())
@@ -120,6 +124,7 @@ class Pipeline:
             found = self._detector.update(slab, self._policy)
             if slab is last:
                 found += self._detector.catch_up(self._policy)
+            found = self._named(found)
             self._metrics.update_duration.observe(time.perf_counter() - began)
             for view, seconds in self._detector.view_seconds.items():
                 self._metrics.view_duration.labels(view).observe(seconds)
@@ -141,6 +146,12 @@ class Pipeline:
             self._check_bins()
         self._account()
         return events
+
+    def _named(self, events: list[Event]) -> list[Event]:
+        named = list(map(self._namer.event, events))
+        while self._namer.shortfall:
+            self._metrics.bounds.reached(*self._namer.shortfall.popitem())
+        return named
 
     def _count_traffic(self, slab: Slab) -> None:
         amounts = Amounts((estimate_totals(slab)[1] if slab.shed else counts(slab.rows)).T)

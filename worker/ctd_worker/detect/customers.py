@@ -37,7 +37,11 @@ class Customers:
         networks = [row.network for row in self.rows]
         firsts, lasts = [_first_key(each) for each in networks], [_last_key(each) for each in networks]
         self._firsts, self._lasts = np.array(firsts, _SORT_KEY), np.array(lasts, _SORT_KEY)
-        self._lengths = np.array([each.length for each in networks], np.intp)
+        self.lengths = np.array([each.length for each in networks], np.intp)
+        self.policy_names = sorted({row.policy for row in self.rows})
+        numbers = {name: number for number, name in enumerate(self.policy_names)}
+        self.policy_of_row = np.array([numbers[row.policy] for row in self.rows], np.intp)
+        """Places in `policy_names`."""
         self._parents = _parents(firsts, lasts)
         self.packed = msgspec.msgpack.encode(
             [
@@ -76,7 +80,7 @@ class Customers:
         # The last row that starts at or before an address either holds it, or lies within all that do.
         places = self._firsts.searchsorted(keys, "right") - 1
         while True:
-            misses = (places != NOBODY) & ((self._lasts[places] < keys) | (self._lengths[places] > lengths))
+            misses = (places != NOBODY) & ((self._lasts[places] < keys) | (self.lengths[places] > lengths))
             if not misses.any():
                 return places
             places[misses] = self._parents[places[misses]]
@@ -91,7 +95,7 @@ class Customers:
         (holder,) = self.match(network.address, network.length)
         start = self._firsts.searchsorted(_first_key(network))
         end = self._firsts.searchsorted(_last_key(network), "right")
-        within = start + np.flatnonzero(self._lengths[start:end] > network.length)
+        within = start + np.flatnonzero(self.lengths[start:end] > network.length)
         # A row owns what the rows directly within it leave over, which may be nothing.
         left = {int(holder): network.size}
         for place, parent in zip(within.tolist(), self._parents[within].tolist(), strict=True):

@@ -3,15 +3,16 @@
 Each step is given the policy, and nothing keeps it, so it may differ from one step to the next.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ctd_worker.detect.arrays import Mask
+from ctd_worker.detect.arrays import Floats, Mask
+from ctd_worker.detect.customers import NO_CUSTOMERS, Customers
 from ctd_worker.detect.networks import HOST_LENGTH, Network, NetworkTable
 from ctd_worker.detect.quantities import NO_LIMIT, Limit, Line, Stack
-from ctd_worker.detect.settings import DetectorSettings, RateLimit
+from ctd_worker.detect.settings import DetectorSettings, PolicyRates, RateLimit
 from ctd_worker.flows.records import Addresses
 from ctd_worker.steps.keys import Indices
 
@@ -64,16 +65,21 @@ class Policy:
         self.usual_margin = 1 + USUAL_SWING / settings.sensitivity
         """A rise is measured from this many times the usual."""
         self.certain_bits = settings.certain_rate or DEFAULT_CERTAIN_BITS
-        self.has_floors, self.has_ceilings = bool(settings.floors), bool(settings.ceilings)
-        self.lowest_floor = _lowest([*settings.floors, RateLimit("::/0", *DEFAULT_FLOOR)]).times(
-            1 / self.sensitivity
+        customers, policies = settings.customers, settings.policies
+        self._floors = _LimitTable(settings.floors, customers, {each.name: each.floor for each in policies})
+        self._ceilings = _LimitTable(
+            settings.ceilings, customers, {each.name: each.ceiling for each in policies}
         )
-        self.lowest_ceiling = _lowest(settings.ceilings)
+        self.has_floors, self.has_ceilings = (
+            self._floors.lowest != NO_LIMIT,
+            self._ceilings.lowest != NO_LIMIT,
+        )
+        self.lowest_floor = Limit(*map(min, self._floors.lowest, DEFAULT_FLOOR)).times(1 / self.sensitivity)
+        self.lowest_ceiling = self._ceilings.lowest
         self._min_sources = settings.min_sources
         self._protect = NetworkTable(settings.protect)
         self._ignore = NetworkTable(settings.ignore)
         self._trust = NetworkTable(settings.trust)
-        self._floors, self._ceilings = _LimitTable(settings.floors), _LimitTable(settings.ceilings)
 
     def watches(self, hosts: Addresses, host_of_stream: Indices, sources: Addresses) -> Mask:
         """Which streams go to a host that may be a victim, from a source that is not trusted."""
@@ -112,30 +118,51 @@ class Policy:
         )
 
 
-def _lowest(limits: Sequence[RateLimit]) -> Limit:
-    return Limit(
-        packets=min((limit.pps for limit in limits if limit.pps), default=np.inf),
-        bits=min((limit.bps for limit in limits if limit.bps), default=np.inf),
-    )
-
-
 class _LimitTable:
     """Rates by network. Each unit is looked up by itself, so a rate in bits never hides one in packets."""
 
-    def __init__(self, limits: Sequence[RateLimit]) -> None:
-        self._packets = _RatesOfOneUnit({limit.network: limit.pps for limit in limits if limit.pps})
-        self._bits = _RatesOfOneUnit({limit.network: limit.bps for limit in limits if limit.bps})
+    def __init__(
+        self, limits: Sequence[RateLimit], customers: Customers, by_policy: Mapping[str, PolicyRates]
+    ) -> None:
+        used = [by_policy.get(name, PolicyRates()) for name in customers.policy_names]
+        self._customers = customers if any(used) else NO_CUSTOMERS
+        self._packets = _RatesOfOneUnit(
+            {limit.network: limit.pps for limit in limits if limit.pps},
+            customers,
+            [each.pps for each in used],
+        )
+        self._bits = _RatesOfOneUnit(
+            {limit.network: limit.bps for limit in limits if limit.bps},
+            customers,
+            [each.bps for each in used],
+        )
+        self.lowest = Limit(self._packets.lowest, self._bits.lowest)
 
     def limits(self, addresses: Addresses, lengths: Indices | int) -> Limits:
         """Those of the narrowest networks that give them and hold each whole prefix, or infinity."""
+        rows = self._customers.match(addresses, lengths)
         return Limits.of(
-            packets=self._packets.rates[self._packets.networks.match(addresses, lengths)],
-            bits=self._bits.rates[self._bits.networks.match(addresses, lengths)],
+            packets=self._packets.rates(addresses, lengths, rows),
+            bits=self._bits.rates(addresses, lengths, rows),
         )
 
 
 class _RatesOfOneUnit:
-    def __init__(self, rates: dict[str, float]) -> None:
-        self.networks = NetworkTable(list(rates))
-        self.rates = np.array([*rates.values(), np.inf])
-        """By network. An address that matches none gets the place -1, and so the last of these."""
+    """Each array ends with a value for what matches nothing, which gets the place -1."""
+
+    def __init__(
+        self, rates: dict[str, float], customers: Customers, of_policies: list[float | None]
+    ) -> None:
+        self._networks = NetworkTable(list(rates))
+        self._of_network = np.array([*rates.values(), np.inf])
+        self._network_lengths = np.array([*(Network.parse(each).length for each in rates), -1])
+        of_policy = np.array([rate or np.inf for rate in of_policies])
+        self._of_row = np.append(of_policy[customers.policy_of_row], np.inf)
+        self._row_lengths = np.append(customers.lengths, -1)
+        self.lowest = float(min(self._of_network.min(), self._of_row.min()))
+
+    def rates(self, addresses: Addresses, lengths: Indices | int, rows: Indices) -> Floats:
+        """`rows` are the addresses' customers. A policy gives way only to a network narrower than its row."""
+        networks, of_row = self._networks.match(addresses, lengths), self._of_row[rows]
+        by_policy = np.isfinite(of_row) & (self._row_lengths[rows] >= self._network_lengths[networks])
+        return np.where(by_policy, of_row, self._of_network[networks])
