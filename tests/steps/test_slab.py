@@ -39,6 +39,10 @@ def jumble(seed, destinations):
     )
     marks = {name: rng.random(count) < 0.5 for name in ("averaged", "untimed", "has_flags")}
     marks |= {"exporter": rng.integers(0, 4, count, np.uint32), "has_rate": rng.random(count) < 0.9}
+    marks |= {
+        "interface": rng.integers(0, 2, count, np.uint32),
+        "forwarding": rng.integers(0, 3, count, np.uint8),
+    }
     return replace(flows, framing=rng.choice([0, 26, 255], count).astype(np.uint8), **marks)
 
 

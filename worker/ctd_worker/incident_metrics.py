@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from operator import attrgetter
 
 from prometheus_client import CollectorRegistry, Gauge
@@ -15,7 +16,8 @@ INCIDENTS_SHOWN = 200
 _CUSTOMERS_NAMED = 3
 
 _Labels = tuple[str, ...]
-_Reading = Callable[[Sequence[OpenIncident]], float]
+_Reading = Callable[[Sequence[OpenIncident]], float | None]
+"""None leaves the series out."""
 
 
 class IncidentMetrics:
@@ -45,6 +47,11 @@ class IncidentMetrics:
             "peak_bits_per_second": "Highest bit rate of an open incident so far.",
         }.items():
             self._each.add(f"ctd_incident_{field}", meaning, _total(field))
+        self._each.add(
+            "ctd_incident_dropped_ratio",
+            "The part of an open incident's attack that the routers report as dropped, where any says.",
+            lambda incidents: incidents[0].dropped_share,
+        )
 
         self._by_customer = _Family(registry, ("customer", "direction"))
         self._by_customer.add("ctd_customer_incidents", "A customer's open incidents.", len)
@@ -93,11 +100,19 @@ class _Family:
     def show(self, groups: Mapping[_Labels, Sequence[OpenIncident]]) -> None:
         for gauge, reading in self._gauges:
             for labels, incidents in groups.items():
-                gauge.labels(*labels).set(reading(incidents))
+                if (value := reading(incidents)) is None:
+                    _remove(gauge, labels)
+                else:
+                    gauge.labels(*labels).set(value)
         for gauge, _ in reversed(self._gauges):
             for labels in self._shown - groups.keys():
-                gauge.remove(*labels)
+                _remove(gauge, labels)
         self._shown = set(groups)
+
+
+def _remove(gauge: Gauge, labels: _Labels) -> None:
+    with suppress(KeyError):  # Older clients raise it for a series that is not there.
+        gauge.remove(*labels)
 
 
 def _total(field: str) -> _Reading:

@@ -2,6 +2,7 @@
 
 from ctd_worker.detect.calm import CalmSteps
 from ctd_worker.detect.events import Event
+from ctd_worker.detect.incidents.drops import may_bring_drops
 from ctd_worker.detect.incidents.follow import follow_attacks
 from ctd_worker.detect.incidents.tracker import Tracker
 from ctd_worker.detect.incidents.victims import find_attacks
@@ -25,7 +26,11 @@ class ResidualDetector:
     def update(self, slab: Slab, policy: Policy) -> list[Event]:
         self._model.view_seconds = {}
         slab = self._model.with_durations(slab)
-        if self._incidents.can_wait(slab.step) and self._calm.can_wait(slab, self._model, policy):
+        if (
+            self._incidents.can_wait(slab.step)
+            and self._calm.can_wait(slab, self._model, policy)
+            and not may_bring_drops(slab, self._incidents.open)
+        ):
             self._calm.put_off(slab)
             return self.catch_up(policy) if self._calm.are_due else []
         return self.catch_up(policy) + self._judge([slab], policy)
@@ -71,6 +76,7 @@ class ResidualDetector:
             week=model.week.to_state(),
             answering_share=model.answering_share,
             calm=self._calm.to_state(),
+            paths=model.paths,
         )
 
     def status(self) -> Status:

@@ -57,6 +57,23 @@ class SourcePrefix(Struct, frozen=True):
     share: Annotated[Share, Meta(description="Of the packets of the heaviest attackers.")]
 
 
+class Ingress(Struct, frozen=True):
+    """An exporter and an input interface through which the attack enters."""
+
+    exporter: Annotated[str | None, Meta(description="Its address, or the name that its records give.")]
+    interface: Annotated[int | str | None, Meta(description="The SNMP index, or the name that records give.")]
+    share: Annotated[Share, Meta(description="Of the attack's packets.")]
+    exporter_name: Annotated[str | None, Meta(description="From the config file.")] = None
+    interface_name: Annotated[str | None, Meta(description="From the config file.")] = None
+
+
+class SourceAsn(Struct, frozen=True):
+    """An autonomous system that holds source addresses of the attack, as the exporters tell it."""
+
+    asn: int
+    share: Annotated[Share, Meta(description="Of the attack's packets.")]
+
+
 class Resemblance(Struct, frozen=True):
     """An earlier incident with the same attackers."""
 
@@ -154,6 +171,14 @@ class Event(Struct, frozen=True, kw_only=True):
         Direction,
         Meta(description="If `outgoing`, the one attacker is a local host and the victim is remote."),
     ] = "incoming"
+    ingress: Annotated[
+        list[Ingress], Meta(description="The heaviest first, ten at most. In `end`, of the whole incident.")
+    ] = []
+    source_asns: Annotated[list[SourceAsn], Meta(description="Likewise.")] = []
+    dropped_share: Annotated[
+        Share | None,
+        Meta(description="Of the attack's packets in its latest step. Null where no exporter says."),
+    ] = None
 
 
 def event_schema() -> dict[str, Any]:

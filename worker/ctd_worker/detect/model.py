@@ -34,7 +34,7 @@ class TrafficModel:
         self._settings, self._clock = settings, clock
         self.what, self.who = What(settings, stored.what), Who(settings, stored.who)
         self.clients = ClientMemory(settings, stored.clients, stored.waiting_clients)
-        self.long_flows = stored.long_flows.restored()
+        self.long_flows, self.paths = stored.long_flows.restored(), stored.paths
         self.sent, self.unexplained = stored.sent, stored.unexplained
         self.exports, self.answering_share = stored.exports, stored.answering_share
         self.week = Week(settings, stored.week)
@@ -57,7 +57,9 @@ class TrafficModel:
     ) -> Evidence:
         """`unlearnable` are victims whose traffic must not pass for usual, though it began in the warm-up."""
         flowing, self.long_flows = self.long_flows.beside(slabs, self._settings, self._shortfall)
-        inflow = read_inflow(slabs, flowing, policy, self._settings.step)
+        paths = self.paths.with_slabs(slabs)
+        self.paths = paths.only_for(self.long_flows)
+        inflow = read_inflow(slabs, flowing, policy, self._settings.step, paths)
         targets = find_targets(inflow)
         with self._timing("what"):
             what = self.what.observe(inflow, targets, _streams_to(inflow, unlearnable))

@@ -16,6 +16,7 @@ from ctd_worker.detect.incidents.sighting import NO_TRAFFIC, Sighting
 from ctd_worker.detect.incidents.tracker import StoredIncidents, Tracker
 from ctd_worker.detect.measure.inflow import Inflow, read_inflow
 from ctd_worker.detect.measure.long_flows import LongFlows
+from ctd_worker.detect.measure.paths import NO_PATHS
 from ctd_worker.detect.measure.streams import Streams
 from ctd_worker.detect.networks import Network
 from ctd_worker.detect.policy import Policy
@@ -58,7 +59,7 @@ class PaperDetector:
     def update(self, slab: Slab, policy: Policy) -> list[Event]:
         began, events = self._clock(), self._incidents.begin_step(slab.step)
         flowing, _ = LongFlows.none().beside([slab], self._settings, Shortfall())
-        inflow = read_inflow([slab], flowing, policy, self._settings.step)
+        inflow = read_inflow([slab], flowing, policy, self._settings.step, NO_PATHS.with_slabs([slab]))
         packets = sum_by(
             inflow.first_of_pair.cumsum() - 1, inflow.amounts.record_packets, int(inflow.first_of_pair.sum())
         )

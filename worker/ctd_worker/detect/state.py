@@ -10,6 +10,7 @@ from ctd_worker.detect.explain.what import What
 from ctd_worker.detect.explain.who import Who
 from ctd_worker.detect.incidents.tracker import StoredIncidents
 from ctd_worker.detect.measure.long_flows import LongFlows
+from ctd_worker.detect.measure.paths import NO_PATHS, KnownPaths
 from ctd_worker.detect.measure.untimed import Exports
 from ctd_worker.steps.keys import Keys
 from ctd_worker.stored import Part
@@ -35,6 +36,7 @@ class StoredResidual(Part, frozen=True, tag=3):
     calm: StoredCalm
     week: StoredWeek
     answering_share: float
+    paths: KnownPaths = NO_PATHS
 
 
 NOTHING_LEARNED = StoredResidual(

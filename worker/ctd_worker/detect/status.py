@@ -30,6 +30,8 @@ class OpenIncident:
     customers: tuple[str, ...] = ()
     peak_packets_per_second: float = 0.0
     peak_bits_per_second: float = 0.0
+    dropped_share: float | None = None
+    """None where no exporter says, and while the attack has stopped."""
 
 
 @dataclass(frozen=True, slots=True)

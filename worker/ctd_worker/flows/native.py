@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 
 from ctd_worker.flows.addresses import format_addresses
 from ctd_worker.flows.readers.cells import Floats
-from ctd_worker.flows.records import Flows, mean_sizes
+from ctd_worker.flows.records import DROPPED, FORWARDED, Flows, mean_sizes
+
+_FORWARDING = {FORWARDED: "forwarded", DROPPED: "dropped"}
 
 
 class _Record(msgspec.Struct, omit_defaults=True, kw_only=True, gc=False):
@@ -27,6 +29,9 @@ class _Record(msgspec.Struct, omit_defaults=True, kw_only=True, gc=False):
     sampling_rate: int | None = None
     received_at: float | None = None
     exporter: str | None = None
+    in_interface: int | str | None = None
+    src_as: int | None = None
+    forwarding_status: str | None = None
     packet_size: int | None = None
     framing: int | None = None
     averaged: bool | None = None
@@ -45,6 +50,9 @@ def to_json_lines(flows: Flows) -> bytes:
         "ts": _times(flows.ts),
         "received_at": _times(flows.received),
         "exporter": list(map(flows.exporter_names.get, flows.exporter.tolist())),
+        "in_interface": [flows.interface_names.get(key, key or None) for key in flows.interface.tolist()],
+        "src_as": _only(flows.source_asn, flows.source_asn > 0),
+        "forwarding_status": list(map(_FORWARDING.get, flows.forwarding.tolist())),
         "sampling_rate": _only(np.zeros(len(flows), int), ~flows.has_rate),
         "src": format_addresses(flows.src),
         "dst": format_addresses(flows.dst),

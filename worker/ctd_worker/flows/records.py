@@ -14,6 +14,8 @@ Addresses = NDArray[np.uint64]
 FRAME_BYTES = 26
 """The most that Ethernet adds to an IP packet: its header, two VLAN tags and its checksum."""
 MAX_SIZE = 0xFFFF
+UNREPORTED, FORWARDED, DROPPED = range(3)
+"""What the exporter says that it did with the packets."""
 _AS_NATIVE: Any = None
 
 
@@ -68,8 +70,16 @@ class Flows:
     """False where a sampling rate is due and nothing gives one, so that the counts may be far too small."""
     received: NDArray[np.float64] = _AS_NATIVE
     """When the collector received the record, in epoch seconds. NaN where unknown."""
+    interface: NDArray[np.uint32] = _AS_NATIVE
+    """The input interface: its index, or the key that `exporters.identify_interface` gives; 0 if unknown."""
+    source_asn: NDArray[np.uint32] = _AS_NATIVE
+    """0 where unknown."""
+    forwarding: NDArray[np.uint8] = _AS_NATIVE
+    """UNREPORTED, FORWARDED or DROPPED. Dropped packets count like any others."""
     exporter_names: Mapping[int, str] = field(default_factory=dict)
     """No column: the address or name for each key but 0 in `exporter`, and perhaps for others."""
+    interface_names: Mapping[int, str] = field(default_factory=dict)
+    """Likewise, for the interfaces that have a name in place of an index."""
 
     def __post_init__(self) -> None:
         if self.size is _AS_NATIVE:
@@ -84,8 +94,11 @@ class Flows:
             object.__setattr__(self, "has_ports", (self.sport | self.dport) > 0)
         if self.untimed is _AS_NATIVE:
             object.__setattr__(self, "untimed", np.zeros(len(self), bool))
-        if self.exporter is _AS_NATIVE:
-            object.__setattr__(self, "exporter", np.zeros(len(self), np.uint32))
+        for name in ("exporter", "interface", "source_asn"):
+            if getattr(self, name) is _AS_NATIVE:
+                object.__setattr__(self, name, np.zeros(len(self), np.uint32))
+        if self.forwarding is _AS_NATIVE:
+            object.__setattr__(self, "forwarding", np.zeros(len(self), np.uint8))
         if self.has_rate is _AS_NATIVE:
             object.__setattr__(self, "has_rate", np.ones(len(self), bool))
         if self.received is _AS_NATIVE:
@@ -96,29 +109,34 @@ class Flows:
 
     def take(self, rows: NDArray[Any] | slice) -> Self:
         """Select rows by mask, indices or slice."""
-        columns = _columns(self)
         if isinstance(rows, slice):
-            return self._of([column[rows] for column in columns], self.exporter_names)
-        # Several times as quick as indexing, above all for the addresses.
-        indices = np.flatnonzero(rows) if rows.dtype == bool else rows
-        return self._of([column.take(indices, axis=0) for column in columns], self.exporter_names)
+            columns = [column[rows] for column in _columns(self)]
+        else:
+            # Several times as quick as indexing, above all for the addresses.
+            indices = np.flatnonzero(rows) if rows.dtype == bool else rows
+            columns = [column.take(indices, axis=0) for column in _columns(self)]
+        columns += [self.exporter_names, self.interface_names]
+        return type(self)(*columns)
 
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
         """Join one or more batches in order."""
-        names = {key: name for part in parts for key, name in part.exporter_names.items()}
-        flows = cls._of(list(map(np.concatenate, zip(*map(_columns, parts), strict=True))), names)
-        if len(names) > len(flows):
-            # A remainder that is joined to batch after batch must not gather every name that ever came.
-            for key in names.keys() - flows.exporter.tolist():
-                del names[key]
-        return flows
-
-    @classmethod
-    def _of(cls, columns: list[Any], names: Mapping[int, str]) -> Self:
-        values: list[Any] = [*columns, names]
-        return cls(*values)
+        joined = map(np.concatenate, zip(*map(_columns, parts), strict=True))
+        columns: dict[str, Any] = dict(zip(COLUMNS, joined, strict=True))
+        return cls(
+            **columns,
+            exporter_names=_joined_names([part.exporter_names for part in parts], columns["exporter"]),
+            interface_names=_joined_names([part.interface_names for part in parts], columns["interface"]),
+        )
 
 
-COLUMNS = tuple(column.name for column in fields(Flows) if column.name != "exporter_names")
+def _joined_names(parts: Sequence[Mapping[int, str]], keys: NDArray[np.uint32]) -> dict[int, str]:
+    names = {key: name for part in parts for key, name in part.items()}
+    if len(names) <= len(keys):
+        return names
+    # A remainder that is joined to batch after batch must not gather every name that ever came.
+    return {key: names[key] for key in keys.tolist() if key in names}
+
+
+COLUMNS = tuple(column.name for column in fields(Flows) if not column.name.endswith("_names"))
 _columns = attrgetter(*COLUMNS)

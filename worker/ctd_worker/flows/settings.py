@@ -66,7 +66,6 @@ class InputSettings:
         """Without the roles that only a setting needs, unless it is set: each field costs time."""
         needed = {
             "direction": self.direction,
-            "in_interface": self.interfaces,
             "end_reason": self.final_totals,
         }
         idle = [role for role, setting in needed.items() if not setting]

@@ -1,11 +1,13 @@
 """The layout of a slab's rows, chosen so that adding rows up is exact in any order.
 
-A row holds the flows of one kind from one source to one destination, in fourteen 64-bit words: the two
-addresses, five counts, two traits, two words of extremes and a third trait. Counts are floats on a binary
+A row holds the flows of one kind from one source to one destination, in fifteen 64-bit words: the two
+addresses, five counts, two traits, two words of extremes and two of its path. Counts are floats on a binary
 grid with a ceiling, so no sum is ever rounded. Traits describe the row's heaviest flow: its weight is in the
 top bits, so that taking the maximum keeps them. Extremes are 16-bit fields that each keep their maximum; they
 hold the kind as well, which is the same in all that is added up. The top field of the last word also holds
 the `Details`: the framing above all else, so that the maximum keeps it, and marks that add up as a union.
+The path is a third trait with the exporter and what it did, and a word of the input interface and source AS.
+Where a row's flows took several paths, it is marked as *split*, and `paths` holds them.
 Rows are stored column by column.
 """
 
@@ -21,16 +23,19 @@ from ctd_worker.steps.kinds import KIND_BITS, SYN, TCP, Kinds, classify, ports_o
 
 Rows = NDArray[np.uint64]
 
-WIDTH = 14
+WIDTH = 15
 SRC, DST, COUNTS = slice(0, 2), slice(2, 4), slice(4, 9)
-SERVICE, TIMING, PORTS, KIND_AND_SIZES, EXPORTER = 9, 10, 11, 12, 13
+SERVICE, TIMING, PORTS, KIND_AND_SIZES, EXPORTER, ENTRY = 9, 10, 11, 12, 13, 14
 
+_ALL = slice(None)
 _GRID = 64
-_MAX_COUNT = 2.0**52 / _GRID
+MAX_COUNT = 2.0**52 / _GRID
 _MAX_FIELD = 0xFFFF
 _KIND_SHIFT, _MARKS_SHIFT, _FRAMING_SHIFT = 32, 32 + KIND_BITS, 56
 _AVERAGED, _UNTIMED, _LACKS_FLAGS = 1, 2, 4
 _MARKS = np.uint64((_AVERAGED | _UNTIMED | _LACKS_FLAGS) << _MARKS_SHIFT)
+_FORWARDING_SHIFT, _SPLIT = 1, np.uint64(1)
+_WEIGHTLESS = np.uint64((1 << 48) - 1)
 _OLD_DETAILS = np.uint64(FRAME_BYTES << _FRAMING_SHIFT | (_AVERAGED | _LACKS_FLAGS) << _MARKS_SHIFT)
 """Rows of versions 1 and 2 did not say what their sizes meant, or whether they knew their flags."""
 
@@ -45,6 +50,15 @@ class Details(NamedTuple):
     untimed: NDArray[np.bool_]
     has_flags: NDArray[np.bool_]
     """Whether all had."""
+
+
+class Path(NamedTuple):
+    """The columns of `Flows` with these names."""
+
+    exporter: NDArray[np.uint32]
+    interface: NDArray[np.uint32]
+    source_asn: NDArray[np.uint32]
+    forwarding: NDArray[np.uint8]
 
 
 def counts(rows: Rows) -> NDArray[np.float64]:
@@ -68,10 +82,10 @@ def pack(flows: Flows, steps: NDArray[np.float64], step_seconds: float) -> Rows:
     amounts[4] = (
         np.where(flows.tcp_flags > 0, flows.sampling_rate, flows.sampling_rate == 1) * opening * share
     )
-    np.minimum(amounts, _MAX_COUNT, out=amounts)
+    np.minimum(amounts, MAX_COUNT, out=amounts)
     # Sums this large have no bits below the grid, so adding and taking away rounds to it.
-    amounts += _MAX_COUNT
-    amounts -= _MAX_COUNT
+    amounts += MAX_COUNT
+    amounts -= MAX_COUNT
 
     began = np.floor((flows.ts - flows.duration) / step_seconds)
     age = np.minimum(steps - began, _MAX_FIELD) * (share < 1)
@@ -79,7 +93,10 @@ def pack(flows: Flows, steps: NDArray[np.float64], step_seconds: float) -> Rows:
     proto, sport, dport = (column.astype(np.uint64) for column in (flows.proto, flows.sport, flows.dport))
     rows[:, SERVICE] = weight | proto << 40 | sport << 24 | dport << 8 | flows.tcp_flags
     rows[:, TIMING] = weight | age.astype(np.uint64) << 32 | _float_bits(flows.sampling_rate)
-    rows[:, EXPORTER] = weight | flows.exporter.astype(np.uint64) << 16
+    rows[:, EXPORTER] = (
+        weight | flows.exporter.astype(np.uint64) << 16 | flows.forwarding << _FORWARDING_SHIFT
+    )
+    rows[:, ENTRY] = flows.interface.astype(np.uint64) << 32 | flows.source_asn
     kinds = classify(
         flows.proto, flows.sport, flows.dport, flows.tcp_flags, flows.size, flows.has_flags, flows.has_ports
     )
@@ -156,6 +173,25 @@ def unpack_exporters(rows: Rows) -> NDArray[np.uint32]:
     return (rows[:, EXPORTER] >> 16).astype(np.uint32)
 
 
+def are_split(rows: Rows, places: Indices | slice = _ALL) -> NDArray[np.bool_]:
+    return (rows[:, EXPORTER][places] & _SPLIT).astype(bool)
+
+
+def path_words(rows: Rows, places: Indices | slice = _ALL) -> tuple[Keys, Keys]:
+    """Two words that are the same for rows of the same path."""
+    return rows[:, EXPORTER][places] & _WEIGHTLESS, rows[:, ENTRY][places]
+
+
+def unpack_path(first: Keys, second: Keys) -> Path:
+    """From `path_words`. Those of a split row give the exporter and forwarding of its heaviest flow."""
+    return Path(
+        exporter=(first >> 16).astype(np.uint32),
+        interface=(second >> 32).astype(np.uint32),
+        source_asn=second.astype(np.uint32),
+        forwarding=(first >> _FORWARDING_SHIFT).astype(np.uint8),
+    )
+
+
 def unpack_kinds(rows: Rows) -> Kinds:
     return (rows[:, KIND_AND_SIZES] >> _KIND_SHIFT & (1 << KIND_BITS) - 1).view(np.int64)
 
@@ -225,8 +261,9 @@ def add_up(parts: Sequence[Rows], order: Indices, starts: NDArray[np.bool_]) -> 
         return sums
     targets = repeats - np.arange(1, len(repeats) + 1)
     add_counts(sums, targets, counts(extra))
-    for trait in (SERVICE, TIMING, EXPORTER):
+    for trait in (SERVICE, TIMING):
         np.maximum.at(sums[:, trait], targets, extra[:, trait])
+    _add_paths(sums, targets, extra)
     marks, more_marks = sums[:, KIND_AND_SIZES] & _MARKS, extra[:, KIND_AND_SIZES] & _MARKS
     # A union is slow, and few rows bring a mark that their sum lacks.
     fresh = (more_marks & ~marks.take(targets)).nonzero()[0]
@@ -244,7 +281,17 @@ def add_counts(sums: Rows, targets: Indices, amounts: NDArray[np.float64]) -> No
     totals = counts(sums).T
     for total, column in zip(totals, amounts.T, strict=True):
         total += np.bincount(targets, column, len(sums))
-    np.minimum(totals, _MAX_COUNT, out=totals)
+    np.minimum(totals, MAX_COUNT, out=totals)
+
+
+def _add_paths(sums: Rows, targets: Indices, extra: Rows) -> None:
+    exporters, entries = sums[:, EXPORTER], sums[:, ENTRY]
+    own = exporters.take(targets)
+    differences = (own ^ extra[:, EXPORTER]) & _WEIGHTLESS | entries.take(targets) ^ extra[:, ENTRY]
+    split = targets.compress((differences | own & _SPLIT).astype(bool))
+    np.maximum.at(exporters, targets, extra[:, EXPORTER])
+    exporters[split] |= _SPLIT
+    entries[split] = 0
 
 
 def _set_extremes(

@@ -1,7 +1,7 @@
 """One step's traffic as a sparse source × destination slab."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Self
 
@@ -12,6 +12,7 @@ from ctd_worker.flows.records import Addresses, Flows
 from ctd_worker.steps.census import Census, ExporterCount, add_censuses, take_census
 from ctd_worker.steps.keys import address_keys, combine, find, prefixes, run_starts
 from ctd_worker.steps.pairing import LAST_KEY, Pairing, population
+from ctd_worker.steps.paths import NO_BRANCHES, Branches, add_branches, add_names
 from ctd_worker.steps.rows import (
     DST,
     SRC,
@@ -40,6 +41,8 @@ class StoredSlab(Part, frozen=True, tag=3):
     remainders: Rows
     last_whole: int
     exporters: tuple[tuple[int, ExporterCount], ...] = ()
+    branches: Branches = NO_BRANCHES
+    interface_names: tuple[tuple[int, str], ...] = ()
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -62,6 +65,10 @@ class Slab:
     """Destinations with a greater key have no remainder: their rows are only a sample."""
     exporters: Census = field(default_factory=dict)
     """Of all the step's records: those that were shed too, and in a shard those of the other shards."""
+    branches: Branches = NO_BRANCHES
+    """The paths of the rows that are marked as split."""
+    interface_names: Mapping[int, str] = field(default_factory=dict)
+    """For the keys of the interfaces that have a name in place of an index."""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -92,6 +99,8 @@ class Slab:
             self.remainders.T,
             self.last_whole,
             tuple(self.exporters.items()),
+            self.branches,
+            tuple(self.interface_names.items()),
         )
 
     @classmethod
@@ -110,6 +119,8 @@ class Slab:
             remainders,
             stored.last_whole,
             dict(stored.exporters),
+            stored.branches,
+            dict(stored.interface_names),
         )
 
 
@@ -118,21 +129,19 @@ def split_steps(flows: Flows, step_seconds: float) -> list[Slab]:
     if not len(flows):
         return []
     steps = np.floor(flows.ts / step_seconds)
-    if steps.min() == steps.max():
-        rows = pack(flows, steps, step_seconds)
-        return [Slab(int(steps[0]), len(rows), rows, exporters=take_census(flows, slice(None)))]
     if (steps[1:] < steps[:-1]).any():
         order = steps.argsort(kind="stable")
         steps, flows = steps[order], flows.take(order)
     rows = pack(flows, steps, step_seconds)
     bounds = [*run_starts(steps).nonzero()[0].tolist(), len(rows)]
-    # Copies, so that one waiting part does not keep its whole batch in memory.
     return [
         Slab(
             int(steps[start]),
             end - start,
-            rows[start:end].copy("F"),
+            # A copy, so that one waiting part does not keep its whole batch in memory.
+            rows[start:end].copy("F") if end - start < len(rows) else rows,
             exporters=take_census(flows, slice(start, end)),
+            interface_names=flows.interface_names,
         )
         for start, end in pairwise(bounds)
     ]
@@ -143,11 +152,20 @@ def merge(parts: Sequence[Slab], max_pairs: int) -> Slab:
 
     The result is the same, bit for bit, however the records were ordered, batched and merged before.
     """
+    slab = _merge_rows(parts, max_pairs)
+    return replace(
+        slab,
+        exporters=add_censuses([part.exporters for part in parts]),
+        branches=add_branches(slab.rows, [part.rows for part in parts], [part.branches for part in parts]),
+        interface_names=add_names([part.interface_names for part in parts]),
+    )
+
+
+def _merge_rows(parts: Sequence[Slab], max_pairs: int) -> Slab:
     step, records = parts[0].step, sum(part.records for part in parts)
-    exporters = add_censuses([part.exporters for part in parts])
     pairing = Pairing([part.rows for part in parts])
     if len(pairing) <= max_pairs and not any(part.shed for part in parts):
-        return Slab(step, records, pairing.add_up(), exporters=exporters)
+        return Slab(step, records, pairing.add_up())
     room = max_pairs // 2
     kept, pairs = pairing.sample(room)
     rows = pairing.add_up(kept)
@@ -155,7 +173,7 @@ def merge(parts: Sequence[Slab], max_pairs: int) -> Slab:
     remainders = pairing.remainders(kept, [part.remainders for part in parts], last_whole)
     # Only shards of a slab that had already shed are smaller than the room.
     shed = max(pairs - len(rows), 1) if len(pairing) >= room else sum(part.shed for part in parts)
-    return Slab(step, records, rows, shed, remainders, last_whole, exporters)
+    return Slab(step, records, rows, shed, remainders, last_whole)
 
 
 def shard(slab: Slab, count: int) -> list[Slab]:
@@ -177,7 +195,16 @@ def shard(slab: Slab, count: int) -> list[Slab]:
         )
         remainders = slab.remainders[remainder_owner == index]
         shed = max(shed, len(remainders), int(slab.last_whole != LAST_KEY))
-        shards.append(Slab(slab.step, records, rows, shed, remainders, slab.last_whole, slab.exporters))
+        shards.append(
+            replace(
+                slab,
+                records=records,
+                rows=rows,
+                shed=shed,
+                remainders=remainders,
+                branches=slab.branches.of(rows),
+            )
+        )
         before += len(rows)
     return shards
 

@@ -23,6 +23,7 @@ from ctd_worker.detect.events import (
 )
 from ctd_worker.detect.incidents.doubt import Case, all_in_view, doubt_about
 from ctd_worker.detect.incidents.forgery import count_repeats, least_population, looks_forged
+from ctd_worker.detect.incidents.ingress import UNSEEN, AttackPaths
 from ctd_worker.detect.incidents.mix import tabulate_mix
 from ctd_worker.detect.incidents.profile import NO_PEERS, Profile
 from ctd_worker.detect.incidents.provisos import with_doubt
@@ -104,6 +105,7 @@ class Incident(Part, frozen=True, tag=3):
     """The victim's earlier doubts that are no part of it."""
     needs: Peaks
     """What no safe filter may touch, besides the usual traffic."""
+    paths: AttackPaths = UNSEEN
 
     @classmethod
     def begin(cls, onset: Onset, needs: Peaks, other_habits: list[Profile]) -> "Incident":
@@ -152,9 +154,9 @@ class Incident(Part, frozen=True, tag=3):
         attackers, scale = sighting.attackers, float(sighting.attackers.scale.mean())
         packets = attackers.packets * attackers.inflow.steps
         roster = self.roster.joined_by(attackers.sources, packets, scale, settings.max_attackers)
-        fresh = attackers.where(attackers.fresh)
+        fresh, paths = attackers.where(attackers.fresh), self.paths.having_seen(attackers)
         if not len(fresh):
-            return replace(self, roster=roster, alarmed_step=sighting.step)
+            return replace(self, roster=roster, paths=paths, alarmed_step=sighting.step)
         traffic, exported = sighting.traffic, sighting.received.where(sighting.received.fresh).amounts
         flows = self.flows + len(fresh) * scale
         repeats = self.repeats + count_repeats(fresh, scale, self.roster, roster)
@@ -168,6 +170,7 @@ class Incident(Part, frozen=True, tag=3):
             self,
             needs=needs,
             roster=roster,
+            paths=paths,
             last_step=sighting.step - int(fresh.age.min()),
             alarmed_step=sighting.step,
             lasted=round(share_of(float(attackers.lasted @ attackers.packets), attackers.packets.sum())),
@@ -276,6 +279,9 @@ class Incident(Part, frozen=True, tag=3):
             doubtful=self.doubt is not None,
             doubt=self.doubt,
             recurs=self.recurs,
+            ingress=self.paths.ingress(whole=kind == "end"),
+            source_asns=self.paths.source_asns(whole=kind == "end"),
+            dropped_share=self.paths.dropped_share,
         )
 
 

@@ -40,4 +40,5 @@ def status_of(incident: Incident, *, stopped: bool) -> OpenIncident:
         doubtful=bool(incident.doubt),
         peak_packets_per_second=incident.peak.packets_per_second,
         peak_bits_per_second=incident.peak.bits_per_second,
+        dropped_share=None if stopped else incident.paths.dropped_share,
     )

@@ -115,12 +115,13 @@ class Tracker:
         case = incident.case(sighting, beyond_limits=beyond_limits)
         incident = self.open[victim] = incident.judged(case, sighting.step)
         if incident.announced:
-            told = self._update(incident, sighting, case, at_once=bool(before.doubt) != bool(incident.doubt))
+            at_once = bool(before.doubt) != bool(incident.doubt) or incident.paths.has_news
+            told = self._update(incident, sighting, case, at_once=at_once)
         else:
             told = self._start(incident, sighting, case, patience)
         if told is None:
             return []
-        self.open[victim] = told = replace(told, told_step=sighting.step)
+        self.open[victim] = told = replace(told, told_step=sighting.step, paths=told.paths.as_told())
         if told.updates in _UPDATES_THAT_NOTE_ATTACKERS:
             self._recurrence.remember(told.onset.id, told.onset.victim, told.roster.sample)
         return [told.event("update" if incident.announced else "start", sighting.step, self._settings)]

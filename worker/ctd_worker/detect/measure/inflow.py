@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from ctd_worker.detect.arrays import Floats, Mask, ratio, spans, sum_by
 from ctd_worker.detect.measure.long_flows import Flowing
+from ctd_worker.detect.measure.paths import NO_PATHS, KnownPaths, StreamPaths
 from ctd_worker.detect.measure.traits import PORTS_UNKNOWN, KindColumns
 from ctd_worker.detect.networks import Network
 from ctd_worker.detect.policy import Policy
@@ -60,6 +61,7 @@ class Inflow:
     age: Indices
     fresh: Mask
     weight: Floats
+    paths: StreamPaths
 
     def __len__(self) -> int:
         return len(self.hosts)
@@ -120,7 +122,9 @@ class Inflow:
         return places[~self.watched[places]]
 
 
-def read_inflow(slabs: Sequence[Slab], flowing: Flowing, policy: Policy, seconds: float) -> Inflow:
+def read_inflow(
+    slabs: Sequence[Slab], flowing: Flowing, policy: Policy, seconds: float, paths: KnownPaths = NO_PATHS
+) -> Inflow:
     """`slabs` are merged, and only one by itself may have shed. `seconds` is the length of a step."""
     (rows, ended, weights), slab = flowing, slabs[-1]
     destinations, sources = address_keys(rows[:, layout.DST]), address_keys(rows[:, layout.SRC])
@@ -165,6 +169,7 @@ def read_inflow(slabs: Sequence[Slab], flowing: Flowing, policy: Policy, seconds
         age=slab.step - ended,
         fresh=ended >= slabs[0].step,
         weight=weights,
+        paths=StreamPaths(paths, rows, ended),
     )
 
 

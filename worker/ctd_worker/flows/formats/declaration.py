@@ -24,6 +24,7 @@ ROLES = (
     *("proto", "sport", "dport", "tcp_flags", "reverse_tcp_flags"),
     *("sampling_rate", "sampling_space", "sampling_size", "scaled_by"),
     *("exporter", "direction", "in_interface", "firewall_event", "end_reason"),
+    *("src_as", "out_interface", "forwarding_status", "forwarding_class"),
     *_DETAIL_ROLES,
 )
 OPTIONS = (

@@ -6,9 +6,9 @@ import numpy as np
 
 from ctd_worker.flows.meaning import selection
 from ctd_worker.flows.meaning.counts import Counts, read_counts, read_sampling, warn_of_announced_rates
-from ctd_worker.flows.meaning.entry import read_exporters
 from ctd_worker.flows.meaning.fields import Fields
 from ctd_worker.flows.meaning.headers import LayersOf, read_header, read_reverse_flags, sampled_headers
+from ctd_worker.flows.meaning.path import read_path
 from ctd_worker.flows.meaning.sizes import read_sizes
 from ctd_worker.flows.meaning.times import read_times
 from ctd_worker.flows.readers.cells import ABSENT, Floats, Mask, look_up
@@ -43,7 +43,6 @@ def interpret(fields: Fields, settings: InputSettings, layers_of: LayersOf) -> I
     size, framing = read_sizes(fields, forward, dst, header.proto)
     packets = forward.packets * scale
     averaged = fields.truths("averaged", packets > rate)
-    exporter, exporter_names = read_exporters(fields)
     flows = Flows(
         ts=ts,
         duration=np.fmax(duration, 0),
@@ -57,11 +56,10 @@ def interpret(fields: Fields, settings: InputSettings, layers_of: LayersOf) -> I
         framing=framing,
         averaged=averaged,
         untimed=_untimed(fields, duration, averaged),
-        exporter=exporter,
-        exporter_names=exporter_names,
         has_rate=has_rate,
         received=received,
         **header._asdict(),
+        **read_path(fields)._asdict(),
     )
     answers = _answers(fields, flows, reverse, scale, duration) if reverse else None
     sent, answered = forward.any, reverse.any if reverse else np.False_
@@ -94,6 +92,10 @@ def _answers(fields: Fields, flows: Flows, counts: Counts, scale: Floats, durati
         framing=framing,
         averaged=averaged,
         has_flags=flags > 0,
+        # The record tells the path of its forward direction alone.
+        interface=np.zeros_like(flows.interface),
+        source_asn=np.zeros_like(flows.source_asn),
+        forwarding=np.zeros_like(flows.forwarding),
         untimed=_untimed(fields, duration, averaged),
     )
 
