@@ -138,7 +138,7 @@ def test_flags_from_another_field_do_not_inherit_the_bases_notation():
 
 def test_the_manuals_mappings_work_on_their_producers_records():
     google, aws, akvorado = (
-        tomllib.loads(block)["mapping"] for block in re.findall(r"```toml\n(.*?)```", MANUAL, re.S)
+        tomllib.loads(block)["mapping"] for block in re.findall(r"```toml\n(\[mapping.*?)```", MANUAL, re.S)
     )
     connection = {"src_ip": CLIENT, "dest_ip": SERVER, "src_port": 40_000, "dest_port": 443, "protocol": 6}
     payload = {"connection": connection, "bytes_sent": "900", "packets_sent": "6"}

@@ -33,6 +33,10 @@ class Bound(Enum):
         "detail",
         "too many heavy records lack a duration, so the lighter ones are spread over the usual interval",
     )
+    PATHS = (
+        "detail",
+        "too many streams enter by several paths, so ingress is estimated from a sample of them",
+    )
     CROWDS = ("detail", "too many hosts have crowds, so the smaller crowds count as unknown")
     USUAL_RATES = ("detail", "the memory of usual rates is full, and forgets the quietest; set --protect")
     USUAL_SOURCES = ("detail", "the memory of usual sources is full, and forgets the quietest; set --protect")

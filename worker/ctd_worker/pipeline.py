@@ -54,7 +54,7 @@ class Pipeline:
     ) -> None:
         self._assembler = Assembler(timing, settings.max_pairs, state.steps if state else None)
         self._detector = make_detector(settings, state.detector if state else None, time.perf_counter)
-        self._policy, self._namer = Policy(settings), Namer(settings.customers)
+        self._policy, self._namer = Policy(settings), Namer(settings.customers, settings.labels)
         self.mute_before = -math.inf
         """Events of steps before this one were published by an earlier run, and are not returned again."""
         self.silenced = False

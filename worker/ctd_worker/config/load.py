@@ -10,6 +10,7 @@ from typing import Any
 
 from ctd_worker.config.customers.layout import RowError
 from ctd_worker.config.customers.reader import read_customers
+from ctd_worker.config.exporters import read_labels
 from ctd_worker.config.kafka import KafkaSettings
 from ctd_worker.config.model import Config, Monitoring
 from ctd_worker.config.options import CUSTOMERS, GROUPS, RESPOND_ONLY, Option
@@ -26,7 +27,7 @@ from ctd_worker.logs import hide, log, start_logging
 
 _GROUPS = (*GROUPS, *RESPOND_ONLY)
 _OPTIONS = [option for group in _GROUPS for option in group.options]
-_TABLES = ("kafka", "mapping", "policy")
+_TABLES = ("kafka", "mapping", "policy", "exporter")
 _CLIENT_PREFIX = "CTD_KAFKA_"
 _SECRET_KEY = re.compile(r"password|secret|passphrase|token$|jaas|key\.pem|oauthbearer\.config")
 
@@ -76,11 +77,12 @@ def load_config(
     try:
         timing, respond = Timing(**chosen[Timing]), RespondSettings(**chosen[RespondSettings])
         policies = read_policies(file.get("policy", {}), str(path), respond)
+        labels = read_labels(file.get("exporter", {}), str(path))
         detector = chosen[DetectorSettings]
         if (customers := detector.pop(CUSTOMERS.key, None)) and with_customers:
             detector[CUSTOMERS.key] = _read_customers(Path(customers), tuple(policies.respond), read)
         return Config(
-            DetectorSettings(step=timing.step, policies=policies.detector, **detector),
+            DetectorSettings(step=timing.step, policies=policies.detector, labels=labels, **detector),
             InputSettings(mapping=file.get("mapping"), **chosen[InputSettings]),
             timing,
             KafkaSettings(client=client, **chosen[KafkaSettings]),

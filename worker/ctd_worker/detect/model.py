@@ -26,6 +26,7 @@ from ctd_worker.detect.rises.rise import Rise
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.detect.state import StoredResidual
 from ctd_worker.detect.status import Clock, View
+from ctd_worker.steps.paths import MAX_BRANCHES
 from ctd_worker.steps.slab import Slab
 
 
@@ -58,6 +59,7 @@ class TrafficModel:
         """`unlearnable` are victims whose traffic must not pass for usual, though it began in the warm-up."""
         flowing, self.long_flows = self.long_flows.beside(slabs, self._settings, self._shortfall)
         paths = self.paths.with_slabs(slabs)
+        self._shortfall[Bound.PATHS] += len(paths.branches.streams) >= MAX_BRANCHES
         self.paths = paths.only_for(self.long_flows)
         inflow = read_inflow(slabs, flowing, policy, self._settings.step, paths)
         targets = find_targets(inflow)

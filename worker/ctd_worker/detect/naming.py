@@ -1,5 +1,6 @@
-"""Putting the customers' names on what a detector reports. No verdict depends on a name."""
+"""Putting the operator's names on what a detector reports. No verdict depends on a name."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from itertools import accumulate
 
@@ -8,6 +9,7 @@ import msgspec
 from ctd_worker.bounds import Bound, Shortfall
 from ctd_worker.detect.customers import Customers
 from ctd_worker.detect.events import Event
+from ctd_worker.detect.labels import Label, Labels
 from ctd_worker.detect.networks import Network
 from ctd_worker.detect.status import OpenIncident
 
@@ -19,13 +21,14 @@ _MOST_REMEMBERED = 1000
 class Namer:
     """A carpet may cover thousands of rows, so the names of the latest addresses are remembered."""
 
-    def __init__(self, customers: Customers) -> None:
-        self._customers = customers
+    def __init__(self, customers: Customers, labels: Iterable[Label] = ()) -> None:
+        self._customers, self._labels = customers, Labels(labels)
         self._names: dict[str, list[str]] = {}
         self.shortfall = Shortfall()
 
     def event(self, event: Event) -> Event:
         """An event that has names keeps them."""
+        event = self._labels.applied_to(event)
         local = event.attackers[:1] if event.direction == "outgoing" else [event.victim]
         if event.customers or not (self._customers and local):
             return event

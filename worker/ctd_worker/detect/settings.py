@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from ctd_worker.detect.customers import NO_CUSTOMERS, Customers
+from ctd_worker.detect.labels import Label
 from ctd_worker.detect.routers import check_lacking
 
 DETECTORS = ("residual", "paper")
@@ -101,6 +102,8 @@ class DetectorSettings:
     customers: Customers = NO_CUSTOMERS
     policies: tuple[CustomerPolicy, ...] = ()
     """All that the customers name."""
+    labels: tuple[Label, ...] = ()
+    """The operator's names for exporters and interfaces."""
 
     def __post_init__(self) -> None:
         if self.detector not in DETECTORS:

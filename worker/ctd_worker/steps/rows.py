@@ -52,7 +52,7 @@ class Details(NamedTuple):
     """Whether all had."""
 
 
-class Path(NamedTuple):
+class RowPaths(NamedTuple):
     """The columns of `Flows` with these names."""
 
     exporter: NDArray[np.uint32]
@@ -182,9 +182,9 @@ def path_words(rows: Rows, places: Indices | slice = _ALL) -> tuple[Keys, Keys]:
     return rows[:, EXPORTER][places] & _WEIGHTLESS, rows[:, ENTRY][places]
 
 
-def unpack_path(first: Keys, second: Keys) -> Path:
+def unpack_path(first: Keys, second: Keys) -> RowPaths:
     """From `path_words`. Those of a split row give the exporter and forwarding of its heaviest flow."""
-    return Path(
+    return RowPaths(
         exporter=(first >> 16).astype(np.uint32),
         interface=(second >> 32).astype(np.uint32),
         source_asn=second.astype(np.uint32),

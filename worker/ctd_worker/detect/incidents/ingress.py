@@ -31,7 +31,7 @@ STANDARD_ERRORS = 3.0
 """Nor is a change news that is within so many standard errors of sampling."""
 
 
-class Tally(Part, frozen=True, tag=3):
+class PacketsByKey(Part, frozen=True, tag=3):
     """Packets by key. Those whose key is unknown, or too light to be followed, are under the key 0."""
 
     keys: Keys
@@ -60,15 +60,15 @@ class Tally(Part, frozen=True, tag=3):
         return [(key, share) for key, share in shares if key and share][:LISTED]
 
 
-_NOTHING = Tally(np.empty(0, np.uint64), np.empty(0), np.empty(0))
+_NOTHING = PacketsByKey(np.empty(0, np.uint64), np.empty(0), np.empty(0))
 
 
 class AttackPaths(Part, frozen=True, tag=3):
-    entries: Tally
+    entries: PacketsByKey
     """The exporter's key is the high half of each key, and the interface's the low one."""
     names: dict[int, tuple[str | None, int | str | None]]
     """The exporter and interface of each of the `entries`, which may be long silent when they are told."""
-    asns: Tally
+    asns: PacketsByKey
     step: int
     """The latest that was counted."""
     dropped_share: float | None

@@ -56,7 +56,7 @@ class StreamPaths:
         """`ended` holds the step of each row's slab."""
         self.known, self._rows, self._ended = known, rows, ended
 
-    def divide(self, places: Indices, packets: Floats) -> tuple[layout.Path, Floats]:
+    def divide(self, places: Indices, packets: Floats) -> tuple[layout.RowPaths, Floats]:
         """The paths of the streams at these places, with repeats, and the part of `packets` on each."""
         first, second = layout.path_words(self._rows, places)
         split = layout.are_split(self._rows, places)

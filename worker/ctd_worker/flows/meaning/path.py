@@ -26,7 +26,7 @@ _SFLOW_REASONS = 1024
 """There are fewer. Some switches have real interfaces with greater numbers."""
 
 
-class Path(NamedTuple):
+class PathColumns(NamedTuple):
     """The fields of `Flows` with these names."""
 
     exporter: NDArray[np.uint32]
@@ -37,9 +37,9 @@ class Path(NamedTuple):
     forwarding: NDArray[np.uint8]
 
 
-def read_path(fields: Fields) -> Path:
+def read_path(fields: Fields) -> PathColumns:
     """Times must have been read."""
-    return Path(*_exporters(fields), *_interfaces(fields), _source_asns(fields), _forwarding(fields))
+    return PathColumns(*_exporters(fields), *_interfaces(fields), _source_asns(fields), _forwarding(fields))
 
 
 def _exporters(fields: Fields) -> tuple[NDArray[np.uint32], dict[int, str]]:
