@@ -5,11 +5,13 @@ import os
 import re
 import shutil
 import signal
+import socket
 import struct
 from ipaddress import IPv4Address
 
 import pytest
 
+from tests.support import datagrams
 from tests.support.decoding import NOON
 from tests.support.system import ROOT, free_port, require_tool, wait_for
 from tests.support.topics import create_topic, read_json, read_topic, unique_name
@@ -104,8 +106,10 @@ class Recipe:
         self._daemons.append(self._spawn(*command))
         return self._daemons[-1]
 
-    def start_pmacct(self, daemon):
+    def start_pmacct(self, daemon, *, with_forwarding_status=False):
         config = pmacct_config("nfacctd.conf", self._kafka, self._topic)
+        if with_forwarding_status:
+            config = config.replace("\n!aggregate", "\naggregate").replace("/etc/pmacct", str(COLLECTORS))
         path = self._folder / "collector.conf"
         path.write_text(re.sub(r"(?m)^nfacctd_port.*", f"{daemon}_port: {self._port}", config))
         collector = self._start(require_tool(daemon, "pmacct"), "-f", path, "-L", "127.0.0.1")
@@ -134,6 +138,11 @@ class Recipe:
             f"sfprobe_receiver: 127.0.0.1:{self._port}\nsfprobe_agentip: 127.0.0.1\n"
         )
         self._start(require_tool("pmacctd", "pmacct"), "-f", path, "-I", self._capture, "-W")
+
+    def send(self, *datagrams):
+        with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sender:
+            for datagram in datagrams:
+                sender.sendto(datagram, ("127.0.0.1", self._port))
 
     def inspect(self, ctd_worker, samples, *flags):
         """The flows as the worker reads them, and its log, once they hold this many sampled packets."""
@@ -192,3 +201,14 @@ def test_the_rate_of_sflow_comes_through(recipe, ctd_worker, collector):
     flows, _ = recipe.inspect(ctd_worker, SAMPLES // 2)
     assert traits(flows) == {(VICTIM, 443, SYN, RATE)}
     assert sum(flow["packets"] for flow in flows) < 1.5 * RATE * SAMPLES
+
+
+@pytest.mark.parametrize("daemon", ["nfacctd", "sfacctd"])
+def test_ingress_and_drops_come_through_pmacct(recipe, ctd_worker, daemon):
+    recipe.start_pmacct(daemon, with_forwarding_status=daemon == "nfacctd")
+    sent = [datagrams.ipfix(1), datagrams.ipfix(4)] if daemon == "nfacctd" else [datagrams.sflow()]
+    recipe.send(*sent)
+    flows, _ = recipe.inspect(ctd_worker, len(sent))
+    keys = ("exporter", "in_interface", "src_as", "forwarding_status")
+    expected = ["127.0.0.1", datagrams.INTERFACE, datagrams.ASN, "dropped"]
+    assert [[flow[key] for key in keys] for flow in flows] == [expected] * len(sent)

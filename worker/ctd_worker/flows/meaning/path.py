@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ctd_worker.flows.exporters import FIRST_NAMED_INTERFACE, UNNAMED, identify, identify_interface
 from ctd_worker.flows.meaning.fields import Fields
 from ctd_worker.flows.meaning.headers import sampled_headers
-from ctd_worker.flows.readers.cells import ABSENT, OBJECT, UNREADABLE, Column, Floats, look_up, parse_number
+from ctd_worker.flows.readers.cells import ABSENT, OBJECT, UNREADABLE, Column, Floats, look_up, numbers, parse_number
 from ctd_worker.flows.records import DROPPED, FORWARDED, UNREPORTED
 
 _LAST_ASN = 2**32 - 1
@@ -83,8 +83,8 @@ def _interfaces(fields: Fields) -> tuple[NDArray[np.uint32], dict[int, str]]:
 def _source_asns(fields: Fields) -> NDArray[np.uint32]:
     if not fields.has("src_as"):
         return np.zeros(fields.count, np.uint32)
-    numbers = fields.numbers("src_as", lambda text: parse_number(text.upper().removeprefix("AS")))
-    return _up_to(_LAST_ASN, fields.forgive("src_as", numbers, "is no AS number")).astype(np.uint32)
+    stated = fields.numbers("src_as", lambda text: parse_number(text.upper().removeprefix("AS")))
+    return _up_to(_LAST_ASN, fields.forgive("src_as", stated, "is no AS number")).astype(np.uint32)
 
 
 def _forwarding(fields: Fields) -> NDArray[np.uint8]:
@@ -93,7 +93,7 @@ def _forwarding(fields: Fields) -> NDArray[np.uint8]:
         forwarding = _by_output_interface(fields)
     for role, codes in (("forwarding_class", 1), ("forwarding_status", _CODES_IN_A_CLASS)):
         if fields.has(role):
-            stated = fields.forgive(role, fields.numbers(role, _parse_status), "is no forwarding status")
+            stated = fields.forgive(role, fields.first(role, _statuses), "is no forwarding status")
             classes = _up_to(len(_FORWARDING_BY_CLASS) * codes - 1, stated).astype(np.uint8) // codes
             forwarding = np.where(classes, _FORWARDING_BY_CLASS.take(classes), forwarding)
     return forwarding
@@ -108,6 +108,12 @@ def _by_output_interface(fields: Fields) -> NDArray[np.uint8]:
     # Where a format does not tell sFlow from NetFlow, the number speaks for itself.
     forwarding[discarded & sflow if fields.format.sampled_header else discarded] = DROPPED
     return forwarding
+
+
+def _statuses(column: Column) -> Floats:
+    """Collectors write 0 for a field that the exporter did not send."""
+    values = numbers(column, _parse_status)
+    return np.where(values == 0, ABSENT, values)
 
 
 def _parse_status(text: str) -> float:
