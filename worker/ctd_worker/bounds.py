@@ -40,6 +40,7 @@ class Bound(Enum):
     CROWDS = ("detail", "too many hosts have crowds, so the smaller crowds count as unknown")
     USUAL_RATES = ("detail", "the memory of usual rates is full, and forgets the quietest; set --protect")
     USUAL_SOURCES = ("detail", "the memory of usual sources is full, and forgets the quietest; set --protect")
+    USUAL_SENDING = ("detail", "the memory of what local hosts send is full, and forgets the quietest")
     CLIENTS = ("detail", "the memory of regular clients is full, and forgets those that were seen once")
     WEEK = (
         "detail",

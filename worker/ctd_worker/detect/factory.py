@@ -1,17 +1,19 @@
 """Making a detector, new or from a snapshot, and what the pipeline needs of one."""
 
-from typing import Protocol
+from dataclasses import replace
+from typing import Any, Protocol
 
 from ctd_worker.detect.detector import ResidualDetector
 from ctd_worker.detect.events import Event
 from ctd_worker.detect.migration import migrate
+from ctd_worker.detect.outbound.detector import NOTHING_WATCHED, OutboundDetector, StoredOutbound
 from ctd_worker.detect.paper import PaperDetector, StoredPaper
 from ctd_worker.detect.policy import Policy
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.detect.state import NOTHING_LEARNED, StoredResidual
 from ctd_worker.detect.status import Clock, Status, View
 from ctd_worker.steps.slab import Slab
-from ctd_worker.stored import read_part
+from ctd_worker.stored import Part, read_part
 
 
 class Detector(Protocol):
@@ -38,8 +40,60 @@ class Detector(Protocol):
     def status(self) -> Status: ...
 
 
+class StoredBothWays(Part, frozen=True, tag=3):
+    incoming: Any
+    outgoing: StoredOutbound
+
+
+class BothWays:
+    """A detector of incoming attacks, and beside it the one of outgoing attacks. They share nothing.
+
+    If `--outbound` has been turned off, the second only ends the incidents that it had open.
+    """
+
+    def __init__(self, incoming: Detector, settings: DetectorSettings, stored: StoredOutbound) -> None:
+        self._incoming, self._outgoing = incoming, OutboundDetector(settings, stored)
+        self._is_on = settings.outbound
+
+    @property
+    def view_seconds(self) -> dict[View, float]:
+        return self._incoming.view_seconds
+
+    def update(self, slab: Slab, policy: Policy) -> list[Event]:
+        outgoing = self._outgoing.update(slab, policy) if self._is_on else self._outgoing.end_now("quiet")
+        return self._incoming.update(slab, policy) + outgoing
+
+    def catch_up(self, policy: Policy) -> list[Event]:
+        return self._incoming.catch_up(policy)
+
+    def end_incidents(self) -> list[Event]:
+        return self._incoming.end_incidents() + self._outgoing.end_incidents()
+
+    def to_state(self) -> object:
+        if self._is_on or self._outgoing.open_incidents():
+            return StoredBothWays(self._incoming.to_state(), self._outgoing.to_state())
+        return self._incoming.to_state()
+
+    def status(self) -> Status:
+        status = self._incoming.status()
+        return replace(
+            status,
+            incidents=status.incidents + self._outgoing.open_incidents(),
+            shortfall=status.shortfall + self._outgoing.shortfall(),
+        )
+
+
 def make_detector(settings: DetectorSettings, state: object = None, clock: Clock = float) -> Detector:
     """A new detector, or one that takes over `state`, which must have the same `step` and `detector`."""
+    outgoing = NOTHING_WATCHED
+    if isinstance(state, StoredBothWays) or (isinstance(state, dict) and "outgoing" in state):
+        both = read_part(StoredBothWays, state, "detector")
+        state, outgoing = both.incoming, both.outgoing
+    incoming = _make_incoming(settings, state, clock)
+    return BothWays(incoming, settings, outgoing) if settings.outbound or outgoing.incidents else incoming
+
+
+def _make_incoming(settings: DetectorSettings, state: object, clock: Clock) -> Detector:
     if isinstance(state, dict):
         state = migrate(state, settings)
     if settings.detector == "paper":

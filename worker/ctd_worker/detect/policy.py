@@ -92,6 +92,10 @@ class Policy:
     def protects(self, hosts: Addresses) -> Mask:
         return self._protect.holds(hosts) if self._protect else np.ones(len(hosts), bool)
 
+    def exempts(self, addresses: Addresses, lengths: Indices | int = HOST_LENGTH) -> Mask:
+        """Which addresses, or whole prefixes of these lengths, are trusted or ignored."""
+        return (self._trust.match(addresses, lengths) >= 0) | (self._ignore.match(addresses, lengths) >= 0)
+
     def host_floors(self, addresses: Addresses, lengths: Indices | int = HOST_LENGTH) -> Limits:
         """A host's floor in each of these prefixes, by the narrowest networks that hold all of one."""
         given = self._floors.limits(addresses, lengths).lines

@@ -104,8 +104,12 @@ class DetectorSettings:
     """All that the customers name."""
     labels: tuple[Label, ...] = ()
     """The operator's names for exporters and interfaces."""
+    outbound: bool = False
+    """Whether floods from the protected networks to the rest are reported too."""
 
     def __post_init__(self) -> None:
+        if self.outbound and not self.protect:
+            raise ValueError("--outbound needs --protect, which says which hosts are your own")
         if self.detector not in DETECTORS:
             raise ValueError(f"detector must be {' or '.join(DETECTORS)}, not {self.detector!r}")
         by_policy = any(policy.floor or policy.ceiling for policy in self.policies)

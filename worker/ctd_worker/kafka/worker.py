@@ -56,11 +56,21 @@ def run_worker(config: Config, metrics: Metrics, stop: threading.Event) -> None:
     log.info("stopped%s", counts and f"; records: {counts}")
 
 
+def _check_outbound(config: Config, shards: int) -> None:
+    if config.detector.outbound and shards > 1:
+        raise UserError(
+            f"--outbound needs one shard, not {shards}: shards divide the traffic by destination, so none "
+            "sees all that a host sends. Give it a worker with a --group of its own"
+        )
+
+
 def _prepare(config: Config, metrics: Metrics, health: Health, resources: ExitStack) -> Context:
     settings = config.kafka
     clients = Clients(settings)
     admin = clients.connect()
+    _check_outbound(config, settings.shards or 1)
     shards = prepare_topics(clients, admin, settings)
+    _check_outbound(config, shards)
     read = [*settings.input_topics, *[settings.slab_topic] * (settings.role == "detect")]
     own = [topic.name for topic in own_topics(settings, shards)]
     probe = resources.enter_context(Probe(admin, read, own, health))

@@ -6,6 +6,7 @@ from ctd_worker.config.options.declaration import (
     DURATION,
     NETWORKS,
     NUMBER,
+    SWITCH,
     Group,
     Kind,
     Option,
@@ -73,6 +74,7 @@ DETECTION = Group(
         ),
         CUSTOMERS,
         Option("protect", NETWORKS, "Report victims only in these networks.", "all"),
+        Option("outbound", SWITCH, "Also report hosts in --protect that flood others."),
         Option("ignore", NETWORKS, "Never report these destinations."),
         Option("trust", NETWORKS, "Never count or name these sources."),
         Option(

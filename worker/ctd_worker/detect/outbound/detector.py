@@ -1,0 +1,108 @@
+"""The stages of a step for the traffic that leaves the network."""
+
+import numpy as np
+
+from ctd_worker.bounds import Bound, Shortfall
+from ctd_worker.detect.baselines.table import StoredTable
+from ctd_worker.detect.events import EndReason, Event
+from ctd_worker.detect.outbound.connections import NO_PORTS, PortMemory
+from ctd_worker.detect.outbound.floods import NO_SUMS, Sums, sort_outflow
+from ctd_worker.detect.outbound.incident import OutgoingIncident
+from ctd_worker.detect.outbound.outflow import Border, Outflow
+from ctd_worker.detect.outbound.signs import TERMS, Sign
+from ctd_worker.detect.outbound.tracker import OutgoingTracker
+from ctd_worker.detect.outbound.usual import NOTHING_SENT, UsualSending
+from ctd_worker.detect.policy import Policy
+from ctd_worker.detect.settings import DetectorSettings
+from ctd_worker.detect.status import OpenIncident
+from ctd_worker.steps.slab import Slab
+from ctd_worker.stored import Part
+
+LONGEST_GAP_SECONDS = 60.0
+"""A longer gap in the input counts as this long, since an outage is no reason to forget what is usual."""
+
+_MAY_BE_WANTED = [Sign.NONE, *(sign for sign, terms in TERMS.items() if terms.doubt)]
+
+
+class StoredOutbound(Part, frozen=True, tag=3):
+    step: int | None
+    """The latest."""
+    tick: int
+    """The steps that have been watched. Unlike their numbers, it never goes back."""
+    border: Border
+    ports: StoredTable
+    sums: StoredTable
+    usual: StoredTable
+    incidents: list[OutgoingIncident]
+
+
+NOTHING_WATCHED = StoredOutbound(None, 0, Border.none(), NO_PORTS, NO_SUMS, NOTHING_SENT, [])
+
+
+class OutboundDetector:
+    def __init__(self, settings: DetectorSettings, stored: StoredOutbound) -> None:
+        self._settings, self._shortfall = settings, Shortfall()
+        self._step, self._tick, self._border = stored.step, stored.tick, stored.border.restored()
+        self._ports, self._sums = PortMemory(stored.ports), Sums(settings, stored.sums)
+        self._usual = UsualSending(settings, stored.usual)
+        self._incidents = OutgoingTracker(settings, stored.incidents, self._shortfall)
+
+    def update(self, slab: Slab, policy: Policy) -> list[Event]:
+        gap = 1 if self._step is None else slab.step - self._step
+        events = self._incidents.expire(slab.step - 1) if gap > 0 else self.end_now("clock_reset")
+        events += self.end_unwatched(policy)
+        self._step = slab.step
+        self._tick += max(min(gap, self._settings.steps_in(LONGEST_GAP_SECONDS)), 1)
+        outflow, self._border = self._border.measure(slab, policy, self._settings, self._shortfall)
+        if outflow:
+            events += self._judge(outflow, policy)
+        return events + self._incidents.expire(slab.step)
+
+    def _judge(self, outflow: Outflow, policy: Policy) -> list[Event]:
+        sent, tick = outflow.sent, self._tick
+        signs = sort_outflow(outflow, policy, self._ports, tick)
+        signed = signs != Sign.NONE
+        floods = self._sums.judge(sent.where(signed), signs[signed], policy, tick) if signed.any() else []
+        events, accepted = self._incidents.follow(
+            floods, outflow, lambda host: self._usual.mix_of(host, tick - 1)
+        )
+        for flood in accepted:
+            self._sums.accept(flood, tick)
+        ordinary = np.isin(signs, _MAY_BE_WANTED)
+        for flood in floods:
+            ordinary[sent.places.searchsorted(flood.streams.places)] = False
+        self._usual.learn(sent.where(ordinary), tick)
+        return events
+
+    def end_incidents(self) -> list[Event]:
+        """As a long gap would."""
+        return self._incidents.expire(None)
+
+    def end_now(self, reason: EndReason) -> list[Event]:
+        return [self._incidents.end(pair, self._step or 0, reason) for pair in list(self._incidents.open)]
+
+    def end_unwatched(self, policy: Policy) -> list[Event]:
+        """End the incidents that a change of `protect`, `trust` or `ignore` has put out of sight."""
+        pairs = list(self._incidents.open)
+        if not pairs:
+            return []
+        senders, victims = (
+            np.concatenate([each.address for each in ends]) for ends in zip(*pairs, strict=True)
+        )
+        lengths = np.array([victim.length for _, victim in pairs])
+        unwatched = ~policy.protects(senders) | policy.exempts(senders) | policy.exempts(victims, lengths)
+        return [
+            self._incidents.end(pairs[each], self._step or 0, "quiet") for each in np.flatnonzero(unwatched)
+        ]
+
+    def open_incidents(self) -> list[OpenIncident]:
+        return [each.status(self._step or 0, self._settings) for each in self._incidents.open.values()]
+
+    def shortfall(self) -> Shortfall:
+        forgotten = sum(each.table.forgotten for each in (self._sums, self._usual))
+        return self._shortfall + Shortfall({Bound.USUAL_SENDING: forgotten})
+
+    def to_state(self) -> StoredOutbound:
+        ports, sums, usual = (each.table.to_state() for each in (self._ports, self._sums, self._usual))
+        incidents = list(self._incidents.open.values())
+        return StoredOutbound(self._step, self._tick, self._border, ports, sums, usual, incidents)

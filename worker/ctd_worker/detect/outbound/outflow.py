@@ -1,0 +1,101 @@
+"""What crosses the border of the protected networks in one step, measured as the incoming traffic is."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from ctd_worker.bounds import Shortfall
+from ctd_worker.detect.arrays import Floats, Mask
+from ctd_worker.detect.measure.inflow import SAMPLES_OF_A_CONNECTION, Inflow, read_inflow
+from ctd_worker.detect.measure.long_flows import LONGEST_TIMEOUT_SECONDS, LongFlows
+from ctd_worker.detect.measure.streams import Streams
+from ctd_worker.detect.measure.untimed import Exports
+from ctd_worker.detect.networks import is_ipv4
+from ctd_worker.detect.policy import Policy
+from ctd_worker.detect.settings import DetectorSettings
+from ctd_worker.steps import rows as layout
+from ctd_worker.steps.keys import Indices, address_keys, may_be_among
+from ctd_worker.steps.pairing import population
+from ctd_worker.steps.slab import Slab
+from ctd_worker.stored import Part
+
+_WATCH_ALL = Policy(DetectorSettings())
+
+
+@dataclass(frozen=True)
+class Outflow:
+    sent: Streams
+    """From local hosts to remote ones."""
+    exempt: Mask
+    """Which of those have a trusted or ignored address at either end."""
+    received: Streams
+    """What comes back to the hosts that send. Empty where only the way out is sampled."""
+
+    @cached_property
+    def _by_sender(self) -> Indices:
+        return self.sent.source_keys.argsort(kind="stable")
+
+    def sent_by(self, sender: np.uint64) -> Indices:
+        """The ascending positions in `sent` of one host's streams."""
+        keys, order = self.sent.source_keys, self._by_sender
+        return order[keys.searchsorted(sender, "left", order) : keys.searchsorted(sender, "right", order)]
+
+
+class Border(Part, frozen=True, tag=3):
+    """What must be carried from step to step to turn the records that cross the border into rates."""
+
+    long_flows: LongFlows
+    exports: Exports
+
+    @classmethod
+    def none(cls) -> Self:
+        return cls(LongFlows.none(), Exports.none())
+
+    def restored(self) -> Self:
+        return type(self)(self.long_flows.restored(), self.exports)
+
+    def measure(
+        self, whole: Slab, policy: Policy, settings: DetectorSettings, shortfall: Shortfall
+    ) -> tuple[Outflow | None, Self]:
+        """The step's outflow, or None if nothing leaves; and the border after the step."""
+        rows = layout.take(whole.rows, np.flatnonzero(self._crossing(whole, policy)))
+        longest = settings.steps_in(LONGEST_TIMEOUT_SECONDS) + 1
+        slab, exports = self.exports.spread(Slab(whole.step, len(rows), rows), longest, settings, shortfall)
+        flowing, long_flows = self.long_flows.beside([slab], settings, shortfall)
+        after = type(self)(long_flows, exports)
+        if not policy.protects(flowing.rows[:, layout.SRC]).any():
+            return None, after
+        inflow = read_inflow([slab], flowing, _WATCH_ALL, settings.step)
+        if whole.shed:
+            scale = _scale_after_shedding(inflow, whole.last_whole)
+            inflow = replace(inflow, scale=scale, amounts=inflow.amounts * scale)
+        to_local = policy.protects(inflow.host_addresses)[inflow.hosts]
+        sent = Streams(inflow, np.flatnonzero(~to_local & policy.protects(inflow.rows[:, layout.SRC])))
+        exempt = policy.exempts(sent.sources) | policy.exempts(sent.destinations)
+        return Outflow(sent, exempt, Streams(inflow, np.flatnonzero(to_local))), after
+
+    def _crossing(self, slab: Slab, policy: Policy) -> Mask:
+        """The rows that leave, and those that come in and may be answers to them."""
+        from_local, to_local = policy.protects(slab.src), policy.protects(slab.dst)
+        leaving = from_local & ~to_local & (is_ipv4(slab.src) == is_ipv4(slab.dst))
+        senders = np.concatenate([slab.src[leaving], self.long_flows.rows[:, layout.SRC]])
+        # A long flow may be exported before the one that it answers.
+        may_be_long = (layout.unpack_timing(slab.rows)[0] > 0) | layout.are_untimed(slab.rows)
+        may_answer = may_be_long | may_be_among(address_keys(slab.dst), address_keys(senders))
+        crossing: Mask = leaving | (to_local & ~from_local & may_answer)
+        return crossing
+
+
+def _scale_after_shedding(inflow: Inflow, last_whole: int) -> Floats:
+    """How many streams each stands for.
+
+    A spray has so many destinations that most have no remainder. Of their pairs, the slab keeps those with
+    the smallest keys, so the greatest key tells what share is left. A heavy stream stands only for itself.
+    """
+    sampled = inflow.fresh & (inflow.host_keys[inflow.hosts] > last_whole)
+    sampled &= inflow.samples < SAMPLES_OF_A_CONNECTION
+    if not (count := np.count_nonzero(sampled)):
+        return np.ones(len(inflow))
+    return np.where(sampled, max(population(count, inflow.pair_keys[sampled].max()) / count, 1.0), 1.0)
