@@ -2,8 +2,9 @@ from datetime import datetime
 
 import pytest
 
+from ctd_worker.flows.native import to_json_lines
 from tests.support.collectors import PMACCT
-from tests.support.decoding import NOON, decode, native, only_flow, only_reject, rows
+from tests.support.decoding import NOON, decode, native, only_flow, only_reject, read, rows
 
 WRAP = 2**32 / 1000
 """Seconds after which a router's uptime clock starts again."""
@@ -116,3 +117,9 @@ def test_the_hour_that_repeats_does_not_stretch_a_flow(start, end, arrival, offs
         datetime.fromisoformat(local[1] + offset).timestamp(),
         3,
     )
+
+
+def test_the_lead_of_a_fast_clock_is_kept_and_reads_back():
+    flows = decode(native(ts=NOON + 7200, received_at=NOON), native(ts=NOON + 5, received_at=NOON)).flows
+    for each in (flows, read(to_json_lines(flows)).flows):
+        assert (each.ts.tolist(), each.lead.tolist()) == ([NOON, NOON + 5], [7200, 0])

@@ -28,6 +28,7 @@ class _Record(msgspec.Struct, omit_defaults=True, kw_only=True, gc=False):
     scaled_by: float = 1
     sampling_rate: int | None = None
     received_at: float | None = None
+    clock_lead: float | None = None
     exporter: str | None = None
     in_interface: int | str | None = None
     src_as: int | None = None
@@ -61,6 +62,7 @@ def to_json_lines(flows: Flows) -> bytes:
         "scaled_by": _plain(flows.sampling_rate),
     }
     details: dict[str, tuple[NDArray[Any], Any]] = {
+        "clock_lead": (flows.lead, 0),
         "packet_size": (flows.size, mean_sizes(flows.bytes, flows.packets)),
         "framing": (flows.framing, 0),
         "averaged": (flows.averaged, flows.packets > flows.sampling_rate),

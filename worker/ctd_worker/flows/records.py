@@ -70,6 +70,8 @@ class Flows:
     """False where a sampling rate is due and nothing gives one, so that the counts may be far too small."""
     received: NDArray[np.float64] = _AS_NATIVE
     """When the collector received the record, in epoch seconds. NaN where unknown."""
+    lead: NDArray[np.float64] = _AS_NATIVE
+    """Where `ts` is the receipt because the stated end was far later: by how many seconds. Else 0."""
     interface: NDArray[np.uint32] = _AS_NATIVE
     """The input interface: its index, or the key that `exporters.identify_interface` gives; 0 if unknown."""
     source_asn: NDArray[np.uint32] = _AS_NATIVE
@@ -101,6 +103,8 @@ class Flows:
             object.__setattr__(self, "forwarding", np.zeros(len(self), np.uint8))
         if self.has_rate is _AS_NATIVE:
             object.__setattr__(self, "has_rate", np.ones(len(self), bool))
+        if self.lead is _AS_NATIVE:
+            object.__setattr__(self, "lead", np.zeros(len(self)))
         if self.received is _AS_NATIVE:
             object.__setattr__(self, "received", np.full(len(self), np.nan))
 

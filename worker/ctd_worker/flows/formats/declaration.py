@@ -18,7 +18,7 @@ _DETAIL_ROLES = (
     *("fragment_offset", "fragmented", "layers", "has_flags", "has_ports"),
 )
 ROLES = (
-    *("src", "dst", *TIME_ROLES, "duration", "start_uptime", "end_uptime"),
+    *("src", "dst", *TIME_ROLES, "duration", "start_uptime", "end_uptime", "clock_lead"),
     *("packets", "bytes", "reverse_packets", "reverse_bytes"),
     *("total_packets", "total_bytes", "egress_packets", "egress_bytes"),
     *("proto", "sport", "dport", "tcp_flags", "reverse_tcp_flags"),

@@ -38,7 +38,7 @@ def interpret(fields: Fields, settings: InputSettings, layers_of: LayersOf) -> I
     src, dst, unaddressed = _addresses(fields)
     rate, scale, has_rate = read_sampling(fields, set_rate)
     forward, reverse = read_counts(fields, rate / scale)
-    ts, duration, received = read_times(fields, settings.zone)
+    ts, duration, received, lead = read_times(fields, settings.zone)
     header = read_header(fields, layers_of)
     size, framing = read_sizes(fields, forward, dst, header.proto)
     packets = forward.packets * scale
@@ -58,6 +58,7 @@ def interpret(fields: Fields, settings: InputSettings, layers_of: LayersOf) -> I
         untimed=_untimed(fields, duration, averaged),
         has_rate=has_rate,
         received=received,
+        lead=lead,
         **header._asdict(),
         **read_path(fields)._asdict(),
     )

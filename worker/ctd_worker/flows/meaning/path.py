@@ -12,7 +12,16 @@ from numpy.typing import NDArray
 from ctd_worker.flows.exporters import FIRST_NAMED_INTERFACE, UNNAMED, identify, identify_interface
 from ctd_worker.flows.meaning.fields import Fields
 from ctd_worker.flows.meaning.headers import sampled_headers
-from ctd_worker.flows.readers.cells import ABSENT, OBJECT, UNREADABLE, Column, Floats, look_up, numbers, parse_number
+from ctd_worker.flows.readers.cells import (
+    ABSENT,
+    OBJECT,
+    UNREADABLE,
+    Column,
+    Floats,
+    look_up,
+    numbers,
+    parse_number,
+)
 from ctd_worker.flows.records import DROPPED, FORWARDED, UNREPORTED
 
 _LAST_ASN = 2**32 - 1

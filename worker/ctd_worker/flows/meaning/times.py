@@ -3,6 +3,7 @@
 import re
 from datetime import datetime, tzinfo
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,8 +22,16 @@ _FINER_UNITS = ((1e11, 1e3), (1e14, 1e6), (1e17, 1e9))
 _COMPLAINT = "is no time: expected an epoch number or year-month-day text such as RFC 3339, before 2200"
 
 
-def read_times(fields: Fields, zone: tzinfo | None) -> tuple[Floats, Floats, Floats]:
-    """Each record's end, duration and time of receipt, in seconds. They are NaN where unknown."""
+class RecordTimes(NamedTuple):
+    """The columns of `Flows` with these names, except that an unknown `duration` is NaN."""
+
+    ts: Floats
+    duration: Floats
+    received: Floats
+    lead: Floats
+
+
+def read_times(fields: Fields, zone: tzinfo | None) -> RecordTimes:
     from_collector = fields.format.protobuf or fields.format.needs_counts
     convert = partial(_epoch_seconds, zone=zone, earliest=_DAY if from_collector else 0)
     end, start, received = (fields.first(role, convert) for role in ("ts", "start", "received"))
@@ -44,16 +53,26 @@ def read_times(fields: Fields, zone: tzinfo | None) -> tuple[Floats, Floats, Flo
         duration = np.where(np.isnan(duration), by_uptime, duration)
     if np.count_nonzero(no_end):
         end = np.where(no_end, start + np.fmax(duration, 0), end)
+    lead = _stated_lead(fields)
     if has_receipt.any():
         # An uptime clock that wrapped during the flow puts its end weeks before a start that is sound.
         wrapped = (start - end > limits.MAX_DURATION) & (start <= received + _WIDEST_ZONE_OFFSET)
         end = np.where(wrapped, start, end)
-        end = np.where(np.isnan(end) | _after_receipt(fields, end, received, given_end), received, end)
+        fast = _after_receipt(fields, end, received, given_end)
+        lead = np.where(fast, _to_microseconds(end - received), lead)
+        end = np.where(np.isnan(end) | fast, received, end)
         # What still precedes its flow was read in the wrong zone.
         received = np.where(
             end - received > limits.MAX_SECONDS_AFTER_RECEIPT, ABSENT, _to_microseconds(received)
         )
-    return _to_microseconds(end), _to_microseconds(duration), received
+    return RecordTimes(_to_microseconds(end), _to_microseconds(duration), received, lead)
+
+
+def _stated_lead(fields: Fields) -> Floats:
+    if not fields.has("clock_lead"):
+        return np.zeros(fields.count)
+    stated = fields.forgive("clock_lead", fields.numbers("clock_lead"), "is no number")
+    return np.where((stated > 0) & (stated < limits.MAX_TIME), stated, 0)
 
 
 def _stated_duration(fields: Fields) -> Floats:
