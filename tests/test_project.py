@@ -14,7 +14,7 @@ PACKAGE = ROOT / "worker" / "ctd_worker"
 LAYERS = [
     *("errors", "bounds", "stored", "ctd", "flows", "steps", "event_time", "detect"),
     *("logs", "config", "bound_watch", "incident_metrics", "metrics", "health", "input_watch", "pipeline"),
-    *("kafka", "report", "respond", "demo", "cli"),
+    *("kafka", "report", "history", "respond", "demo", "cli"),
 ]
 CORE = ("ctd", "flows", "steps", "event_time", "detect")
 

@@ -3,7 +3,7 @@ from rich.console import Console
 
 from ctd_worker.cli.display import MAX_TABLE_ROWS, EventPrinter, make_console, print_summary, print_table
 from ctd_worker.detect.events import Excess, Resemblance, Traffic, Vector
-from ctd_worker.report.incidents import ReportedIncident
+from ctd_worker.report.incidents import ReportedIncident, tabulate
 from tests.support.sample_events import EPOCH, a_filter, end_event, start_event, update_event
 
 ANSWERS = a_filter(protocol=17, source_ports=(53, 53), attack_share=0.67, usual_share=0.004)
@@ -154,7 +154,5 @@ def test_a_quiet_summary_says_so(capsys):
 
 def test_a_narrow_terminal_does_not_break_an_address(capsys):
     victim = "2001:db8:1234:5678::abcd"
-    print_table(
-        Console(width=80), ReportedIncident.HEADINGS, [ReportedIncident.opened_by(end_event(victim)).cells()]
-    )
+    print_table(Console(width=80), *tabulate([ReportedIncident.opened_by(end_event(victim))]))
     assert victim in capsys.readouterr().out

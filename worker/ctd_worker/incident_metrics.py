@@ -32,7 +32,7 @@ class IncidentMetrics:
             "ctd_doubtful_incidents", "Open incidents whose traffic may be wanted.", registry=registry
         )
 
-        self._each = _Family(registry, ("victim", "vector", "customer", "direction", "attacker"))
+        self._each = _GaugeSet(registry, ("victim", "vector", "customer", "direction", "attacker"))
         # This comes first, because a scrape that finds a rate must find the doubt that goes with it.
         self._each.add(
             "ctd_incident_doubtful",
@@ -53,7 +53,7 @@ class IncidentMetrics:
             lambda incidents: incidents[0].dropped_share,
         )
 
-        self._by_customer = _Family(registry, ("customer", "direction"))
+        self._by_customer = _GaugeSet(registry, ("customer", "direction"))
         self._by_customer.add("ctd_customer_incidents", "A customer's open incidents.", len)
         for field, meaning in {
             "packets_per_second": "Packet rate of all of a customer's open incidents.",
@@ -85,7 +85,7 @@ class IncidentMetrics:
         self._left_out = left_out
 
 
-class _Family:
+class _GaugeSet:
     """Gauges with the same labels, whose series come and go together."""
 
     def __init__(self, registry: CollectorRegistry, labels: _Labels) -> None:

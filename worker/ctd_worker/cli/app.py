@@ -21,6 +21,9 @@ COMMANDS = {
     "replay": "Detect attacks in files.",
     "inspect": "Print records as they were understood.",
     "tail": "Show the detections topic as events arrive.",
+    "status": "Show the open incidents, the rules that stand, and the overrides in force.",
+    "incidents": "List past and open incidents, as a table, JSON or CSV.",
+    "report": "Write one incident's page, to be sent to its customer.",
     "demo": "Show the worker finding constructed attacks in generated traffic.",
     "decompose": "Decompose a tensor with CTD-S.",
 }

@@ -11,8 +11,8 @@ from rich.text import Text
 
 from ctd_worker.detect.events import Event, Traffic
 from ctd_worker.logs import printable
-from ctd_worker.report import filters, wording
-from ctd_worker.report.incidents import ReportedIncident, changes_advice, gather
+from ctd_worker.report import filters, parties, wording
+from ctd_worker.report.incidents import changes_advice, gather, tabulate
 
 MAX_TABLE_ROWS = 20
 _ATTACKERS_SHOWN = 3
@@ -45,7 +45,8 @@ class EventPrinter:
         headline = Text.assemble(
             (printable(wording.moment(event.time)), "dim"),
             (f"  {event.event.upper():<6} ", _STYLES[event.event]),
-            (printable(event.victim), "bold"),
+            (printable(parties.addresses(event)), "bold"),
+            f" ({printable(parties.some_customers(event))})" if event.customers else "",
             "  " + ", ".join(_facts(event)),
         )
         self._console.print(headline, soft_wrap=True)
@@ -100,11 +101,11 @@ def print_summary(
         largest = sorted(incidents, key=lambda incident: -incident.peak.packets_per_second)[:MAX_TABLE_ROWS]
         incidents = sorted(largest, key=lambda incident: incident.began)
     console.print(f"{found}:\n")
-    print_table(console, ReportedIncident.HEADINGS, map(ReportedIncident.cells, incidents))
+    print_table(console, *tabulate(incidents))
     if doubtful := [incident.latest for incident in incidents if incident.latest.doubtful]:
         console.print("\nDoubtful:")
         for event in doubtful:
-            line = f"{wording.moment(event.began)}  {event.victim}  {wording.doubt(event)}"
+            line = f"{wording.moment(event.began)}  {parties.addresses(event)}  {wording.doubt(event)}"
             console.print(_plain(line), soft_wrap=True)
 
 
@@ -112,6 +113,8 @@ def _facts(event: Event) -> Iterable[str]:
     summary = event.summary
     traffic = summary.peak if summary else event.traffic
     yield wording.vector_name(event.vector)
+    if event.direction == "outgoing":
+        yield "outgoing"
     if event.doubtful:
         yield "doubtful"
     if summary:
@@ -119,7 +122,10 @@ def _facts(event: Event) -> Iterable[str]:
     yield f"{'peak ' if summary else ''}{wording.quantity(traffic.packets_per_second)} pkt/s"
     if traffic.bits_per_second:
         yield wording.quantity(traffic.bits_per_second, "bit/s")
-    yield wording.counted(event.attacker_count, "attacker")
+    if event.direction == "incoming":
+        yield wording.counted(event.attacker_count, "attacker")
+    if event.dropped_share is not None:
+        yield f"{wording.share(event.dropped_share)} dropped"
     if ending := wording.unusual_ending(event):
         yield ending
 
@@ -132,7 +138,8 @@ def _details(event: Event, before: Event | None) -> Iterable[tuple[str, Text]]:
     if event.excess:
         yield "excess", _plain(wording.excess(event.excess))
     packets, sources = wording.quantity(event.usual.packets_per_second), wording.quantity(event.usual.sources)
-    yield "usually", _plain(f"{packets} pkt/s from {sources} sources a step")
+    senders = "sent outward" if event.direction == "outgoing" else f"from {sources} sources a step"
+    yield "usually", _plain(f"{packets} pkt/s {senders}")
     for match in event.filters:
         attack, usual = wording.share(match.attack_share), wording.share(match.usual_share)
         verdict = _plain(filters.verdict(match), "green" if match.safe else "bold yellow")
@@ -144,6 +151,10 @@ def _details(event: Event, before: Event | None) -> Iterable[tuple[str, Text]]:
     if not event.filters:
         yield "filter", _plain(filters.vector_expression(event))
     yield "attackers", _plain(wording.some_attackers(event, _ATTACKERS_SHOWN))
+    if event.ingress:
+        yield "ingress", _plain(wording.ingress(event.ingress))
+    if event.source_asns and not event.spoofed:
+        yield "networks", _plain(wording.source_asns(event.source_asns))
     if event.resembles:
         yield "resembles", _plain(wording.resemblance(event.resembles))
 

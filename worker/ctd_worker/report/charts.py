@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta, tzinfo
 
 import numpy as np
 from numpy.typing import NDArray
@@ -76,8 +77,18 @@ class Figure:
         for line, note in enumerate(notes, 1):
             self.add(_text(0, self.bottom + 11 + 15 * line, note))
 
-    def strip(self, title: str, values: NDArray[np.float64], height: int, usual: float | None = None) -> None:
-        """An area chart, with a dashed line at `usual`. Left out where every value is 0."""
+    def strip(
+        self,
+        title: str,
+        values: NDArray[np.float64],
+        height: int,
+        usual: float | None = None,
+        highest: float = 0,
+    ) -> None:
+        """An area chart, with a dashed line at `usual`. Left out where every value is 0.
+
+        `highest` is a peak that is known to lie between the values.
+        """
         if not values.any():
             return
         peak = max(float(values.max()), usual or 0)
@@ -97,7 +108,7 @@ class Figure:
                 return base - height * (math.log10(max(value, 10.0**low)) - low) / (high - low)
             return base - height * value / top
 
-        notes = [f"peak {wording.quantity(values.max())}"]
+        notes = [f"peak {wording.quantity(max(values.max(), highest))}"]
         if usual is not None:
             notes.append(f"usually {wording.quantity(usual)}")
         self.label(title, notes + ["log scale"] * logarithmic)
@@ -119,8 +130,13 @@ class Figure:
         """A vertical line across all that has been added."""
         self.add(_path(f"M{self.x(column):.1f} 4V{self.bottom}", style, Shape("title", text=hint)))
 
-    def time_axis(self, times: NDArray[np.float64], seconds_each: float) -> None:
+    def has_mark(self, style: str) -> bool:
+        return any(shape.attributes.get("class") == style for shape in self._parts)
+
+    def time_axis(self, times: NDArray[np.float64], seconds_each: float, zone: tzinfo = UTC) -> None:
         """`times` holds the epoch second at which each column begins; they may jump."""
+        # From here on, times are as the zone's clocks show them, so that ticks fall on its hours and days.
+        times = times + [_offset(time, zone) for time in times]
         least = self._columns * seconds_each * _TICK_SPACING / (RIGHT - LEFT)
         unit = next((seconds for seconds in _TICK_SECONDS if seconds >= least), _TICK_SECONDS[-1])
         if unit >= _DAY:
@@ -143,7 +159,7 @@ class Figure:
                 self.add(_path(f"M{x:.1f} {self.bottom - 8}v5", "tick"))
                 self.add(_text(x, self.bottom + 10, text, "middle"))
                 last_x = x
-        self.add(_text(0, self.bottom + 10, "UTC"), height=20)
+        self.add(_text(0, self.bottom + 10, str(zone)), height=20)
 
 
 def pack_lanes(spans: Sequence[tuple[float, float]], most: int) -> list[int | None]:
@@ -156,6 +172,10 @@ def pack_lanes(spans: Sequence[tuple[float, float]], most: int) -> list[int | No
             ends[lane] = right
         lanes.append(lane)
     return lanes
+
+
+def _offset(time: float, zone: tzinfo) -> float:
+    return (datetime.fromtimestamp(time, zone).utcoffset() or timedelta()).total_seconds()
 
 
 def _text(x: float, y: float, text: str, style: str = "") -> Shape:

@@ -22,6 +22,11 @@ class Listing:
     list_was_cut: bool = False
     """Whether an event counted more attackers than it listed."""
 
+    @property
+    def has_card(self) -> bool:
+        """An outgoing attack has one without a picture, as that would show only its one sender."""
+        return self.recording is not None or self.incident.first.direction == "outgoing"
+
 
 @dataclass(slots=True)
 class Findings:

@@ -1,17 +1,18 @@
 """An incident as its events tell it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import ClassVar, Self
+from typing import Self
 
 from ctd_worker.detect.events import Event, MixEntry, Traffic
-from ctd_worker.report import wording
+from ctd_worker.report import parties, wording
 from ctd_worker.report.filters import same_advice
 from ctd_worker.report.peaks import highest
 
 _MOST_REVISIONS = 4
 _MOST_KINDS = 10
+_HEADINGS = ("Began (UTC)", "Victim", "Vector", "Lasted", "Peak pps", "Peak bps", "Attackers")
 
 
 def epoch_seconds(time: str) -> float:
@@ -26,16 +27,6 @@ def changes_advice(before: Event, event: Event) -> bool:
 
 @dataclass(slots=True)
 class ReportedIncident:
-    HEADINGS: ClassVar = (
-        "Began (UTC)",
-        "Victim",
-        "Vector",
-        "Lasted",
-        "Peak pps",
-        "Peak bps",
-        "Attackers",
-    )
-
     first: Event
     latest: Event
     peak: Traffic
@@ -97,17 +88,26 @@ class ReportedIncident:
         return "still open" if self.seconds is None else wording.duration(self.seconds)
 
     def cells(self) -> list[str]:
-        """A row under `HEADINGS`."""
+        """A row under `_HEADINGS`."""
         event, bits = self.latest, self.peak.bits_per_second
         return [
             wording.moment(event.began),
-            event.victim,
+            parties.addresses(event),
             wording.vector_name(event.vector) + (" (doubtful)" if event.doubtful else ""),
             self.lasted,
             wording.quantity(self.peak.packets_per_second),
             wording.quantity(bits) if bits else "–",
             f"{event.attacker_count:,}",
         ]
+
+
+def tabulate(incidents: Sequence[ReportedIncident]) -> tuple[Sequence[str], list[list[str]]]:
+    """The headings and the rows. Customers have a column if any are named."""
+    if not any(incident.latest.customers for incident in incidents):
+        return _HEADINGS, [incident.cells() for incident in incidents]
+    return [*_HEADINGS, "Customer"], [
+        [*each.cells(), parties.some_customers(each.latest)] for each in incidents
+    ]
 
 
 def gather(events: Iterable[Event]) -> list[ReportedIncident]:

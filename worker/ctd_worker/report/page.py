@@ -2,26 +2,32 @@
 
 from functools import cache
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from markupsafe import Markup
 
 from ctd_worker.logs import printable
-from ctd_worker.report import filters, wording
+from ctd_worker.report import filters, parties, wording
 from ctd_worker.report.figures import MOST_CUTS_MARKED, incident_figure, overview_figure
 from ctd_worker.report.findings import ATTACKERS_SHOWN, Findings
-from ctd_worker.report.incidents import ReportedIncident
+from ctd_worker.report.incidents import tabulate
 
 
 def render(findings: Findings) -> str:
     listings = list(findings.listings.values())
-    template = _environment().get_template("page.html")
-    return template.render(
+    headings, rows = tabulate([listing.incident for listing in listings])
+    return template("page.html").render(
         findings=findings,
         timeline=findings.timeline,
         settings=findings.settings,
         listings=listings,
-        pictured=[listing for listing in listings if listing.recording],
+        headings=headings,
+        rows=rows,
+        pictured=[listing for listing in listings if listing.has_card],
     )
+
+
+def template(name: str) -> Template:
+    return _environment().get_template(name)
 
 
 @cache
@@ -37,9 +43,9 @@ def _environment() -> Environment:
     environment.globals.update(
         wording=wording,
         filters=filters,
+        parties=parties,
         overview_figure=overview_figure,
         incident_figure=incident_figure,
-        HEADINGS=ReportedIncident.HEADINGS,
         ATTACKERS_SHOWN=ATTACKERS_SHOWN,
         MOST_CUTS_MARKED=MOST_CUTS_MARKED,
     )

@@ -30,7 +30,8 @@ class OpenPeaks:
                 self._victims.pop(event.id, None)
             else:
                 self.by_id[event.id] = highest(event.traffic, self.by_id.get(event.id, event.traffic))
-                self._victims[event.id] = address_range(event.victim)
+                if event.direction == "incoming":
+                    self._victims[event.id] = address_range(event.victim)
         if self._victims:
             arrivals = Arrivals.of(slab)
             for key, victim in self._victims.items():

@@ -70,7 +70,7 @@ class Report:
 
         rivals = [listing, *(each for each in findings.listings.values() if each.recording)]
         loser = min(rivals, key=_size) if len(rivals) > MAX_PICTURED else None
-        if loser is not listing:
+        if loser is not listing and event.direction == "incoming":
             history = [each for each in self._history if each.slab.step >= began - _LEAD_STEPS]
             listing.recording = Recording(event.victim, began, event.attackers, [*history, arrivals])
             if loser:

@@ -1,7 +1,11 @@
 """An event's figures in words, the same on a terminal and on a page. Nothing here is escaped."""
 
-from ctd_worker.detect.events import Event, Excess, Resemblance, Vector, format_time
+from collections.abc import Sequence
+from datetime import UTC, datetime, tzinfo
 
+from ctd_worker.detect.events import Event, Excess, Ingress, Resemblance, SourceAsn, Vector
+
+_PATHS_NAMED = 4
 _VECTORS = {
     "syn_flood": "SYN flood",
     "tcp_flood": "TCP flood",
@@ -67,9 +71,15 @@ def duration(seconds: float) -> str:
     return " ".join(f"{amount} {unit}" for amount, unit in parts[:2] if amount)
 
 
-def moment(time: str | float) -> str:
-    """An event's time, or epoch seconds, as `2024-05-01 12:00:05` (UTC)."""
-    return (time if isinstance(time, str) else format_time(time))[:19].replace("T", " ")
+def moment(time: str | float, zone: tzinfo = UTC) -> str:
+    """Epoch seconds as `2024-05-01 12:00:05` in the zone, or an event's time likewise in UTC."""
+    text = time if isinstance(time, str) else datetime.fromtimestamp(round(time, 3), zone).isoformat()
+    return text[:19].replace("T", " ")
+
+
+def zoned(time: float, zone: tzinfo) -> str:
+    """With the zone's abbreviation, which tells apart the two hours that end summer time."""
+    return f"{moment(time, zone)} {datetime.fromtimestamp(time, zone).tzname()}"
 
 
 def share(part: float) -> str:
@@ -116,6 +126,29 @@ def some_attackers(event: Event, most: int) -> str:
     if not named:
         return "none listed"
     return ", ".join(named) + (f" and {others:,} more" if others > 0 else "")
+
+
+def ingress(entries: Sequence[Ingress]) -> str:
+    """The heaviest few, such as `edge1 Transit A (80%), 192.0.2.1 interface 7 (20%)`."""
+
+    def place(entry: Ingress) -> str:
+        number = None if entry.interface is None else f"interface {entry.interface}"
+        parts = entry.exporter_name or entry.exporter, entry.interface_name or number
+        return " ".join(filter(None, parts)) or "unknown"
+
+    return _some([f"{place(entry)} ({share(entry.share)})" for entry in entries])
+
+
+def source_asns(entries: Sequence[SourceAsn]) -> str:
+    return _some([f"AS{entry.asn} ({share(entry.share)})" for entry in entries])
+
+
+def dropped(part: float) -> str:
+    return f"{share(part)} of the attack, as the routers report it"
+
+
+def _some(words: Sequence[str]) -> str:
+    return ", ".join(words[:_PATHS_NAMED]) + " and others" * (len(words) > _PATHS_NAMED)
 
 
 def resemblance(earlier: Resemblance) -> str:

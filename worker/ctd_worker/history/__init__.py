@@ -1,0 +1,1 @@
+"""What the topics tell of incidents, now and in the past."""

@@ -1,0 +1,109 @@
+"""Reading a topic from its end towards its beginning, so that only what is wanted is read.
+
+It goes by offsets alone, since a message's timestamp need not be the time that it tells of.
+"""
+
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import NamedTuple
+
+from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
+
+from ctd_worker.config.kafka import KafkaSettings
+from ctd_worker.errors import UserError
+from ctd_worker.kafka.cluster.clients import CALL_TIMEOUT, Clients
+from ctd_worker.kafka.cluster.failures import InputMovedError, describe, heed
+from ctd_worker.kafka.cluster.topics import require_topic
+from ctd_worker.logs import Throttle
+
+_FIRST_WINDOW = 500
+"""Offsets. Each window is read forward and held in memory, and the next is sized by what it held."""
+_WINDOW_BYTES = 64 * 2**20
+_BATCH = 100
+_POLL_SECONDS = 0.02
+_PATIENCE_SECONDS = 3 * CALL_TIMEOUT
+"""It outlasts a change of a partition's leader."""
+
+
+class Written(NamedTuple):
+    partition: int
+    offset: int
+    time: float
+    """Kafka's timestamp in epoch seconds, or the present if it has none."""
+    value: bytes
+
+
+@contextmanager
+def look_back(settings: KafkaSettings, topic: str) -> Iterator[list[Iterator[Written]]]:
+    """For each partition, its committed messages from the newest to the oldest. It joins no group.
+
+    Raises UserError if the topic is missing or cannot be read.
+    """
+    clients = Clients(settings)
+    admin = clients.connect()
+    try:
+        partitions = require_topic(admin, topic)
+        # What the client fetches beyond a window is wasted, and so is its wait for more at the topic's end.
+        limits = {"queued_max_messages_kbytes": 8192, "fetch_wait_max_ms": 10, "fetch_queue_backoff_ms": 1}
+        with closing(clients.consumer(settings.group, None, **limits)) as consumer:
+            yield [_newest_first(consumer, topic, partition) for partition in partitions]
+    except KafkaException as error:
+        raise UserError(f"cannot read {topic}: {describe(error)}") from None
+
+
+def _newest_first(consumer: Consumer, topic: str, partition: int) -> Iterator[Written]:
+    first, end = _extent(consumer, topic, partition)
+    size = _FIRST_WINDOW
+    while end > first:
+        start = max(end - size, first)
+        try:
+            window = _read(consumer, TopicPartition(topic, partition, start), end)
+        except InputMovedError:
+            first, _ = _extent(consumer, topic, partition)
+            if first <= start:
+                raise
+            # Retention has removed the oldest messages meanwhile.
+            continue
+        held = sum(len(message.value) for message in window)
+        size = max(min(2 * size, size * _WINDOW_BYTES // max(held, 1)), _BATCH)
+        end = start
+        while window:
+            yield window.pop()
+
+
+def _extent(consumer: Consumer, topic: str, partition: int) -> tuple[int, int]:
+    """The first offset, and the end or the first open transaction."""
+    deadline = time.monotonic() + CALL_TIMEOUT
+    while True:
+        try:
+            return consumer.get_watermark_offsets(TopicPartition(topic, partition), CALL_TIMEOUT)
+        except KafkaException:
+            # A partition that is new, or has just moved, is listed a moment before its leader answers.
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(0.1)
+
+
+def _read(consumer: Consumer, start: TopicPartition, end: int) -> list[Written]:
+    consumer.assign([start])
+    window: list[Written] = []
+    throttle, last_heard = Throttle(), time.monotonic()
+    while time.monotonic() - last_heard < _PATIENCE_SECONDS:
+        for message in consumer.consume(_BATCH, _POLL_SECONDS):
+            if (error := message.error()) is None:
+                last_heard = time.monotonic()
+                if (written := _as_written(message)).offset >= end:
+                    return window
+                window.append(written)
+            elif error.code() == KafkaError._PARTITION_EOF:
+                return window
+            else:
+                heed(error, throttle)
+    raise KafkaException(f"no answer in {_PATIENCE_SECONDS:g}s")
+
+
+def _as_written(message: Message) -> Written:
+    _, milliseconds = message.timestamp()
+    seconds = milliseconds / 1000 if milliseconds > 0 else time.time()
+    return Written(message.partition() or 0, message.offset() or 0, seconds, message.value() or b"")

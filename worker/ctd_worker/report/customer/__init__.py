@@ -1,0 +1,1 @@
+"""The page about one incident that can be sent to its customer."""
