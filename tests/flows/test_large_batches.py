@@ -146,3 +146,11 @@ def test_a_number_that_does_not_end_within_ten_bytes_is_refused(copies):
 def test_a_protobuf_message_that_is_cut_short_takes_nothing_from_its_neighbour():
     whole = goflow2_protobuf(FLOW)[1:]
     assert_read_as_in_small_batches([value for end in range(len(whole)) for value in (whole, whole[:end])])
+
+
+def test_the_order_of_fields_in_earlier_batches_changes_no_reading():
+    rng, decoder = random.Random(2), Decoder(InputSettings())
+    for order in (sorted, sorted, lambda fields: sorted(fields)[::-1], list, sorted):
+        values = [random_message(rng, order) for _ in range(120)]
+        singly = [flow for value in values for flow in rows(decode(value))]
+        assert rows(decoder.decode(values)) == singly

@@ -15,7 +15,15 @@ NOON = 1_768_478_400
 """2026-01-15T12:00:00Z."""
 CLIENT, SERVER = "198.51.100.7", "192.0.2.10"
 DETAILS = ("packet_size", "framing", "averaged", "has_flags", "has_ports", "untimed")
-DETAILS += ("exporter", "received_at", "clock_lead", "sampling_rate", "in_interface", "src_as", "forwarding_status")
+DETAILS += (
+    "exporter",
+    "received_at",
+    "clock_lead",
+    "sampling_rate",
+    "in_interface",
+    "src_as",
+    "forwarding_status",
+)
 
 
 def native(**fields):

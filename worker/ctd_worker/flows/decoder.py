@@ -92,7 +92,7 @@ class Tally:
             result = interpret(
                 fields, self._settings, lambda some: reader.layers(batch.take(rows[some].tolist()).values)
             )
-            self._parts.append((result.flows, batch.places.take(rows[result.flows.origin], axis=0)))
+            self._parts.append((result.flows, batch.places.take(rows.take(result.flows.origin), axis=0)))
             self.non_flow += result.non_flow
             self._excluded += result.excluded
             self._formats[reader.format.name] += len(rows)
@@ -161,7 +161,9 @@ class Decoder:
         batch = _screen(Values.of(values), places, tally)
         for level in range(1, _LEVELS + 1):
             if len(batch):
-                batch = self._open(self._read_records(batch, level, tally), level, tally)
+                batch = self._read_records(batch, level, tally)
+            if len(batch):
+                batch = self._open(batch, level, tally)
         return tally.result()
 
     def _read_records(self, batch: Batch, level: int, tally: Tally) -> Batch:
@@ -170,6 +172,8 @@ class Decoder:
         if likeliest := self._proven.get(level) or self._likeliest(batch.values):
             batch = batch.take(list(tally.attempt(likeliest, batch)))
         self._proven[level] = likeliest if len(batch) * _SAMPLES < offered else None
+        if not len(batch):
+            return batch
         groups: defaultdict[RecordReader | None, list[int]] = defaultdict(list)
         for row, value in enumerate(batch.values):
             groups[self._json.reader_for(value)].append(row)

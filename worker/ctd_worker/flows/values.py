@@ -4,6 +4,7 @@ Thousands of small objects that wait for their turn scatter Python's heap, which
 after them. Packed, they are one object.
 """
 
+import io
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -108,5 +109,10 @@ class Values(Sequence[bytes]):
         buffer = self.buffer
         if not isinstance(index, slice):
             return buffer[self.starts.item(index) : self.ends.item(index)]
-        bounds = zip(self.starts[index].tolist(), self.ends[index].tolist(), strict=True)
-        return [buffer[start:end] for start, end in bounds]
+        rows = range(len(self))[index]
+        if rows.step != 1 or not rows:
+            return [self[row] for row in rows]
+        # Reading them one after another takes a third of the time of slicing each.
+        stream = io.BytesIO(buffer)
+        stream.seek(self.starts.item(rows.start))
+        return list(map(stream.read, self.sizes[index].tolist()))

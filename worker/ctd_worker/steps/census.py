@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctd_worker.flows.readers.cells import few_distinct
 from ctd_worker.flows.records import Flows
-from ctd_worker.steps.keys import distinct
 
 MAX_EXPORTERS = 1024
 """A census that is full holds those with the smallest keys, which are the same in any order of merging."""
@@ -33,7 +33,7 @@ def take_census(flows: Flows, part: slice) -> Census:
     if not np.count_nonzero(keys != keys[0]):
         key, unrated = keys.item(0), len(keys) - int(np.count_nonzero(has_rate))
         return {key: ExporterCount(names.get(key, ""), len(keys), float(rates.max()), unrated)}
-    exporters, owners = distinct(keys.astype(np.uint64))
+    exporters, owners = few_distinct(keys)
     greatest = np.zeros(len(exporters))
     np.maximum.at(greatest, owners, rates)
     lacking = np.bincount(owners[~has_rate], minlength=len(exporters))

@@ -42,6 +42,8 @@ def warn_of_unread(
     fields: Fields, settings: InputSettings, names_of: Callable[[int], Mapping[str, str | None]]
 ) -> None:
     """Look at the batch's first record, and at the first that lacks each needed role."""
+    if fields.format.protobuf:
+        return  # Its fields have no names to go by.
     suspects = [fields.wanted, *(fields.wanted & fields.gaps(role) for role in _NEEDED)]
     for row in sorted({int(np.argmax(rows)) for rows in suspects if rows.any()}):
         names = names_of(row)

@@ -15,9 +15,11 @@ from ctd_worker.flows.readers.cells import (
     UNREADABLE,
     AddressColumn,
     Column,
+    Columns,
     Floats,
     Mask,
     is_filled,
+    label,
     look_up,
     numbers,
     parse_number,
@@ -27,6 +29,17 @@ from ctd_worker.flows.rejects import Refusal, quote
 
 _FIELDS_NAMED = 3
 _TRUTHS = {"true": 1.0, "false": 0.0}
+
+
+class _ColumnCache(dict[str, Column | None]):
+    """Reads each field's column when it is first asked for."""
+
+    def __init__(self, read: Columns) -> None:
+        self._read = read
+
+    def __missing__(self, field: str) -> Column | None:
+        column = self[field] = self._read(field)
+        return column
 
 
 class Fields:
@@ -39,14 +52,15 @@ class Fields:
         self.format = declared
         self.notices = notices
         self.count = count
-        self.column: Callable[[str], Column | None] = cache(reading.columns)
+        self.column: Callable[[str], Column | None] = _ColumnCache(reading.columns).__getitem__
         self._all, self._absent = np.ones(count, bool), np.full(count, ABSENT)
         self._none = np.zeros(count, bool)
         self.wanted: Mask = self._all.copy()
         self.faults: dict[int, Refusal] = {}
         self.used: dict[str, list[str]] = {}
         """By role, the fields that have given it a value."""
-        self._sources: dict[str, NDArray[np.int8]] = {}
+        self._sources: dict[str, list[tuple[str, Mask]]] = {}
+        """By role, the fields that were read in turn, each with the records that were left to it."""
         self._gaps: dict[str, Mask] = {}
 
     def has(self, *roles: str) -> bool:
@@ -60,17 +74,13 @@ class Fields:
     def first(self, role: str, convert: Callable[[Column], Floats]) -> Floats:
         """The role's first value that is not ABSENT once converted. The array must not be altered."""
         values, gaps, missing = None, self._all, self.count
-        source = self._sources[role] = np.zeros(self.count, np.int8)
+        sources = self._sources[role] = []
         used = self.used[role] = []
-        for index, field in enumerate(self.format.roles[role]):
+        for field in self.format.roles[role]:
             if (column := self.column(field)) is None:
                 continue
-            if values is None:
-                values = convert(column)
-                source.fill(index)
-            else:
-                values = np.where(gaps, convert(column), values)
-                source[gaps] = index
+            values = convert(column) if values is None else np.where(gaps, convert(column), values)
+            sources.append((field, gaps))
             gaps, missed = np.isnan(values), missing
             if (missing := int(np.count_nonzero(gaps))) < missed:
                 used.append(field)
@@ -90,23 +100,19 @@ class Fields:
 
     def addresses(self, role: str) -> tuple[AddressColumn, Mask]:
         """The role's addresses, and which records have any of its fields at all, blank or not."""
-        found = AddressColumn(
-            np.zeros((self.count, 2), np.uint64), np.ones(self.count, bool), np.zeros(self.count, bool)
-        )
-        given = np.zeros(self.count, bool)
-        source = self._sources[role] = np.zeros(self.count, np.int8)
+        found, given = None, self._none
+        sources = self._sources[role] = []
         used = self.used[role] = []
-        for index, field in enumerate(self.format.roles[role]):
-            gaps = found.zero & ~found.unreadable if used else found.blank
-            if not gaps.any():
-                break
+        for field in self.format.roles[role]:
             if (column := self.column(field)) is None:
                 continue
+            gaps = self._all if found is None else found.zero & ~found.unreadable
+            if not np.count_nonzero(gaps):
+                break
             read, present = _address_column(column)
-            given |= present
-            if index:
-                source[gaps & present] = index
-            if used:
+            given = given | present
+            sources.append((field, gaps & present))
+            if found is not None:
                 read = AddressColumn(
                     np.where(gaps[:, None], read.addresses, found.addresses),
                     found.blank & read.blank,
@@ -114,7 +120,7 @@ class Fields:
                 )
             found = read
             used.append(field)
-        return found, given
+        return found or AddressColumn(np.zeros((self.count, 2), np.uint64), self._all, self._none), given
 
     def any_of(self, condition: Condition, *, listed: bool = True) -> Mask:
         """Records that fill one of the condition's fields with a value that is, or is not, listed."""
@@ -140,7 +146,8 @@ class Fields:
 
     def cell(self, role: str, row: int) -> tuple[str, object]:
         """The field from which the role was last read for this row, and what it holds."""
-        field = self.format.roles[role][self._sources[role][row]]
+        read = (field for field, records in reversed(self._sources[role]) if records[row])
+        field = next(read, self.format.roles[role][0])
         column = self.column(field)
         return field, None if column is None or isinstance(column, AddressColumn) else column[row]
 
@@ -209,7 +216,18 @@ class Fields:
 def _holds(column: Column, values: frozenset[str], listed: bool) -> Mask:
     if ANY_VALUE in values:
         return is_filled(column) & listed
+    if listed and isinstance(column, np.ndarray):
+        # Labels of numbers are equal only if the numbers are, so a comparison saves telling them apart.
+        found = np.zeros(len(column), bool)
+        for number in _numbers_among(values):
+            found |= column == number
+        return found
     return look_up(column, lambda text: bool(text) and (text in values) == listed) > 0
+
+
+@cache
+def _numbers_among(labels: frozenset[str]) -> list[float]:
+    return [number for text in labels if label(number := parse_number(text)) == text]
 
 
 def _address_column(column: Column) -> tuple[AddressColumn, Mask]:

@@ -37,12 +37,10 @@ def read_times(fields: Fields, zone: tzinfo | None) -> RecordTimes:
     end, start, received = (fields.first(role, convert) for role in ("ts", "start", "received"))
     stated = _stated_duration(fields)
 
-    # A damaged time matters only where nothing better stands in for it.
-    no_end, has_receipt = np.isnan(end), np.isfinite(received)
-    fields.refuse((end == UNREADABLE) | ((end == np.inf) & ~has_receipt), "bad_time", "ts", _COMPLAINT)
-    fields.refuse(no_end & np.isinf(start), "bad_time", "start", _COMPLAINT)
-    fields.refuse(no_end & np.isnan(start) & np.isinf(received), "bad_time", "received", _COMPLAINT)
-    end, start, received = map(_finite, (end, start, received))
+    no_end = np.isnan(end)
+    if np.count_nonzero(np.isinf(end) | np.isinf(start) | np.isinf(received)):
+        _refuse_damaged(fields, end, start, received)
+        end, start, received = (np.where(np.isinf(each), ABSENT, each) for each in (end, start, received))
     given_end = ~np.isnan(end)
 
     if zone is not None:
@@ -54,18 +52,26 @@ def read_times(fields: Fields, zone: tzinfo | None) -> RecordTimes:
     if np.count_nonzero(no_end):
         end = np.where(no_end, start + np.fmax(duration, 0), end)
     lead = _stated_lead(fields)
-    if has_receipt.any():
+    if fields.has("received"):
         # An uptime clock that wrapped during the flow puts its end weeks before a start that is sound.
-        wrapped = (start - end > limits.MAX_DURATION) & (start <= received + _WIDEST_ZONE_OFFSET)
-        end = np.where(wrapped, start, end)
+        if np.count_nonzero(wrapped := start - end > limits.MAX_DURATION):
+            end = np.where(wrapped & (start <= received + _WIDEST_ZONE_OFFSET), start, end)
+        end = np.where(np.isnan(end), received, end)
+    if np.count_nonzero(ahead := end - received > limits.MAX_SECONDS_AFTER_RECEIPT):
         fast = _after_receipt(fields, end, received, given_end)
         lead = np.where(fast, _to_microseconds(end - received), lead)
-        end = np.where(np.isnan(end) | fast, received, end)
+        end = np.where(fast, received, end)
         # What still precedes its flow was read in the wrong zone.
-        received = np.where(
-            end - received > limits.MAX_SECONDS_AFTER_RECEIPT, ABSENT, _to_microseconds(received)
-        )
-    return RecordTimes(_to_microseconds(end), _to_microseconds(duration), received, lead)
+        received = np.where(ahead & ~fast, ABSENT, received)
+    return RecordTimes(_to_microseconds(end), _to_microseconds(duration), _to_microseconds(received), lead)
+
+
+def _refuse_damaged(fields: Fields, end: Floats, start: Floats, received: Floats) -> None:
+    """A damaged time matters only where nothing better stands in for it."""
+    no_end, no_receipt = np.isnan(end), ~np.isfinite(received)
+    fields.refuse((end == UNREADABLE) | ((end == np.inf) & no_receipt), "bad_time", "ts", _COMPLAINT)
+    fields.refuse(no_end & np.isinf(start), "bad_time", "start", _COMPLAINT)
+    fields.refuse(no_end & np.isnan(start) & np.isinf(received), "bad_time", "received", _COMPLAINT)
 
 
 def _stated_lead(fields: Fields) -> Floats:
@@ -92,11 +98,6 @@ def _parse_duration(text: str, per_second: float) -> float:
 
 def _uptime(fields: Fields, role: str) -> Floats:
     return fields.forgive(role, fields.numbers(role), "is no number")
-
-
-def _finite(seconds: Floats) -> Floats:
-    damaged = np.isinf(seconds)
-    return np.where(damaged, ABSENT, seconds) if damaged.any() else seconds
 
 
 def _to_microseconds(seconds: Floats) -> Floats:

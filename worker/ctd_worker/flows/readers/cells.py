@@ -160,20 +160,27 @@ def look_up(column: Column, judge: Callable[[str], float]) -> Floats:
         verdicts = {cell: judge(label(cell)) for cell in dict.fromkeys(column)}
         return np.fromiter(map(verdicts.__getitem__, column), np.float64, len(column))
     if isinstance(column, AddressColumn):
-        distinct, inverse = _distinct_addresses(column.addresses)
+        distinct, places = _distinct_addresses(column.addresses)
         labels = format_addresses(distinct)
     else:
-        distinct, inverse = np.unique(column, return_inverse=True)
+        distinct, places = few_distinct(column)
         labels = distinct.tolist()
-    return np.array([judge(label(cell)) for cell in labels], np.float64)[inverse]
+    return np.array([judge(label(cell)) for cell in labels], np.float64).take(places)
+
+
+def few_distinct(values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.intp]]:
+    """The distinct values, and each value's place among them. For few, `np.unique` is far slower."""
+    ordered = np.sort(values)
+    last = np.ones(len(values), bool)
+    last[:-1] = (ordered[:-1] != ordered[1:]) & (ordered[:-1] == ordered[:-1])  # NaN differs from itself.
+    distinct = ordered.compress(last)
+    return distinct, distinct.searchsorted(values)
 
 
 def _distinct_addresses(addresses: Addresses) -> tuple[NDArray[Any], NDArray[np.intp]]:
-    """As `np.unique` gives them with its inverse, but without its slow sort of whole rows."""
-    order = np.lexsort(addresses.T)
-    high, low = addresses.take(order, axis=0).T
-    first = np.ones(len(order), bool)
-    first[1:] = (high[1:] != high[:-1]) | (low[1:] != low[:-1])
-    inverse = np.empty_like(order)
-    inverse[order] = first.cumsum() - 1
-    return addresses.take(order[first], axis=0), inverse
+    lows, places = few_distinct(addresses[:, 1])
+    if not np.count_nonzero(addresses[:, 0]):
+        return np.array([0 * lows, lows]).T, places
+    highs, high_places = few_distinct(addresses[:, 0])
+    pairs, places = few_distinct(high_places * len(lows) + places)
+    return np.array([highs[pairs // len(lows)], lows[pairs % len(lows)]]).T, places

@@ -153,7 +153,7 @@ class JsonReader:
     def _rows(self, values: Sequence[bytes], start: int, unread: dict[int, Refusal | None]) -> list[Any]:
         rows: list[Any] = []
         failures = 0
-        doubtful = self._unrouted and np.frombuffer(b"".join(values), np.uint8).max(initial=0) > 127
+        doubtful = self._unrouted and not b"".join(values).isascii()
         decoded = map(self._decode_as_text if doubtful else self._decode, values)
         while len(rows) + failures < len(values):
             # The loop over values runs in C. After an error it resumes, with the rows so far kept.

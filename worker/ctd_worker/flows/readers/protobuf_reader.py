@@ -1,5 +1,6 @@
 """Flat protobuf messages to columns."""
 
+import math
 from collections.abc import Sequence
 from functools import cache
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from ctd_worker.flows.formats.declaration import TIME_ROLES, Format
 from ctd_worker.flows.readers.cells import ABSENT, Column, Floats, Mask
 from ctd_worker.flows.readers.reader import Reading
-from ctd_worker.flows.readers.walks import DELIMITED, VARINT, Found, find_fields
+from ctd_worker.flows.readers.walks import DELIMITED, VARINT, FieldFinder, Found
 from ctd_worker.flows.readers.wire import Wire
 from ctd_worker.flows.rejects import Refusal
 from ctd_worker.flows.values import Positions, Values
@@ -25,7 +26,7 @@ class ProtobufReader:
             field: int(field) << 3 | (DELIMITED if field in self._delimited else VARINT)
             for field in declared.fields
         }
-        self._of_any_type = {tag & ~7 | wire_type for tag in self._tags.values() for wire_type in range(8)}
+        self._finder = FieldFinder({tag & ~7 | kind for tag in self._tags.values() for kind in range(8)})
         self._refusal = Refusal("malformed", f"not a {declared.name} message")
 
     def read(self, values: Sequence[bytes]) -> Reading:
@@ -47,7 +48,7 @@ class ProtobufReader:
                 values = values.compress(fits)
             if field in self._delimited:
                 return wire.addresses(values)
-            return None if np.isnan(values).all() else values
+            return None if (not count or math.isnan(values[0])) and np.isnan(values).all() else values
 
         return Reading(column, dict.fromkeys(np.flatnonzero(~fits).tolist(), self._refusal))
 
@@ -56,10 +57,11 @@ class ProtobufReader:
         packed, tag = Values.of(values), int(self.format.roles["layers"][0]) << 3 | DELIMITED
         wire, starts, ends = Wire(packed), packed.starts, packed.ends
         body, end = wire.delimited(starts)
-        found, sound = find_fields(wire, np.where(end == ends, body, starts), ends, {tag})
+        finder = FieldFinder({tag})
+        found, sound = finder.find(wire, np.where(end == ends, body, starts), ends)
         places = found.get(tag, np.full(len(packed), ABSENT))
         if len(again := (~sound).nonzero()[0]):
-            places[again] = find_fields(wire, starts[again], ends[again], {tag})[0].get(tag, ABSENT)
+            places[again] = finder.find(wire, starts[again], ends[again])[0].get(tag, ABSENT)
         spelled = cache(lambda numbers: tuple(map(str, numbers)))
         return list(map(spelled, wire.contents(places)))
 
@@ -69,7 +71,7 @@ class ProtobufReader:
 
     def _fields(self, wire: Wire, starts: Positions, ends: Positions) -> tuple[Found, Mask]:
         """The format's fields, and which messages fit it."""
-        found, sound = find_fields(wire, starts, ends, self._of_any_type)
+        found, sound = self._finder.find(wire, starts, ends)
         for mistyped in found.keys() - self._tags.values():
             sound &= np.isnan(found.pop(mistyped))
         return found, sound & self._is_record(wire, found, len(starts))

@@ -1,7 +1,7 @@
 """Finding the fields of many flat protobuf messages. A *tag* is a field's number << 3 | its wire type."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -21,48 +21,73 @@ _LEAST_TAG, _GREATEST_TAG = 1 << 3, (1 << 32) - 1
 _SAMPLES = 8
 _WORTH_A_PASS = 24
 """Fewer messages are quicker to walk one by one."""
+_WORTH_WALKING_TOGETHER = 48
+"""Likewise, where their order is unknown."""
 
 
-def find_fields(wire: Wire, starts: Positions, ends: Positions, tags: set[int]) -> tuple[Found, Mask]:
-    """Those of the `tags` that occur, and which messages are sound. Of a repeated field the last counts.
+class FieldFinder:
+    """Finds those of some tags that occur in messages. Of a repeated field the last counts.
 
     There are three ways to the same result. A producer writes its fields in one order and leaves some
-    out, so most messages follow an order that a few of them show. The others are read field by field,
-    together if they are many.
+    out, so most messages follow an order that a few of them show. That order is kept from batch to batch.
+    The others are read field by field, together if they are many.
     """
-    count = len(starts)
-    found: defaultdict[int, Floats] = defaultdict(lambda: np.full(count, ABSENT))
-    sound, rows = np.ones(count, bool), np.arange(count)
-    if count >= _WORTH_A_PASS:
-        samples = range(0, count, count // _SAMPLES + 1)
-        order = _common_order(_walk(wire, starts.item(row), ends.item(row)) or [] for row in samples)
-        followed, cursor = _follow(wire, order, starts.copy(), tags)
-        rows = (cursor != ends).nonzero()[0]
-        for tag, column in followed.items():
-            column[rows] = ABSENT
-            found[tag] = column
-    if len(rows) >= 2 * _WORTH_A_PASS:
-        walked, sound[rows] = _walk_together(wire, starts[rows], ends[rows], tags)
-        for tag, column in walked.items():
-            found[tag][rows] = np.where(sound[rows], column, ABSENT)
+
+    def __init__(self, tags: set[int]) -> None:
+        self._tags = tags
+        self._order: list[int] = []
+
+    def find(self, wire: Wire, starts: Positions, ends: Positions) -> tuple[Found, Mask]:
+        """The fields, and which messages are sound."""
+        count = len(starts)
+        found: defaultdict[int, Floats] = defaultdict(lambda: np.full(count, ABSENT))
+        sound, rows = np.ones(count, bool), np.arange(count)
+        if count >= _WORTH_A_PASS:
+            followed, rows = self._follow_order(wire, starts, ends)
+            found.update(followed)
+        if len(rows) >= _WORTH_WALKING_TOGETHER:
+            walked, sound[rows] = _walk_together(wire, starts[rows], ends[rows], self._tags)
+            for tag, column in walked.items():
+                found[tag][rows] = np.where(sound[rows], column, ABSENT)
+            return dict(found), sound
+        for row in rows.tolist():
+            fields = _walk(wire, starts.item(row), ends.item(row))
+            sound[row] = fields is not None
+            for tag, value in fields or ():
+                if tag in self._tags:
+                    found[tag][row] = value
         return dict(found), sound
-    for row in rows.tolist():
-        fields = _walk(wire, starts.item(row), ends.item(row))
-        sound[row] = fields is not None
-        for tag, value in fields or ():
-            if tag in tags:
-                found[tag][row] = value
-    return dict(found), sound
+
+    def _follow_order(self, wire: Wire, starts: Positions, ends: Positions) -> tuple[Found, Positions]:
+        """The fields of the messages that follow the order, and the rows of the others, which amend it."""
+        order = self._order or _amended([], wire, starts, ends)
+        found, cursor, self._order = _follow(wire, order, starts.copy(), self._tags)
+        if len(others := (cursor != ends).nonzero()[0]):
+            # Where most do not fit, the producer has changed, and its order is learned anew.
+            kept = self._order if 2 * len(others) < len(starts) else []
+            self._order = _amended(kept, wire, starts[others], ends[others])
+            for column in found.values():
+                column[others] = ABSENT
+        return found, others
 
 
-def _follow(wire: Wire, order: list[int], cursor: Positions, tags: set[int]) -> tuple[Found, Positions]:
-    """Step over each field of the `order` in the messages that have it next. Returns where they stop."""
+def _follow(
+    wire: Wire, order: list[int], cursor: Positions, tags: set[int]
+) -> tuple[Found, Positions, list[int]]:
+    """Step over each field of the `order` in the messages that have it next.
+
+    Also returns where they stop, and the order without the fields that none of them had.
+    """
     found: Found = {}
+    met, next_octets = [], wire.octet(cursor)
     for tag in order:
         first, *others = _spelling(tag)
-        skip, has = 1 + len(others), wire.octet(cursor) == first
+        skip, has = 1 + len(others), next_octets == first
         for index, octet in enumerate(others, 1):
             has &= wire.octet(cursor, index) == octet
+        if not (having := np.count_nonzero(has)):
+            continue
+        met.append(tag)
         steps: Any
         if tag & 7 != VARINT:
             values, fixed = (cursor + skip).astype(np.float64), _FIXED_WIDTHS.get(tag & 7)
@@ -72,12 +97,12 @@ def _follow(wire: Wire, order: list[int], cursor: Positions, tags: set[int]) -> 
             steps = widths + skip
         else:
             steps = wire.widths(cursor, skip, has) + skip
+        all_have = having == len(cursor)
         if tag in tags:
-            lacking = (~has).nonzero()[0]
-            values[lacking] = found[tag][lacking] if tag in found else ABSENT
-            found[tag] = values
-        cursor += steps * has.view(np.uint8)
-    return found, cursor
+            found[tag] = values if all_have else np.where(has, values, found.get(tag, ABSENT))
+        cursor += steps if all_have else steps * has.view(np.uint8)
+        next_octets = wire.octet(cursor)
+    return found, cursor, met
 
 
 def _walk_together(wire: Wire, cursor: Positions, ends: Positions, tags: set[int]) -> tuple[Found, Mask]:
@@ -140,12 +165,12 @@ def _walk(wire: Wire, cursor: int, end: int) -> list[tuple[int, int]] | None:
     return fields if cursor == end else None
 
 
-def _common_order(messages: Iterable[list[tuple[int, int]]]) -> list[int]:
-    """Tags in an order of which each message's is a part, as far as the limit on fields allows."""
-    order: list[int] = []
-    for fields in messages:
+def _amended(known: list[int], wire: Wire, starts: Positions, ends: Positions) -> list[int]:
+    """An order that holds the `known` one and those of a few messages, within the limit on fields."""
+    order = list(known)
+    for row in range(0, len(starts), len(starts) // _SAMPLES + 1):
         place = 0
-        for tag, _ in fields:
+        for tag, _ in _walk(wire, starts.item(row), ends.item(row)) or ():
             if tag in order[place:]:
                 place = order.index(tag, place)
             else:
@@ -156,6 +181,7 @@ def _common_order(messages: Iterable[list[tuple[int, int]]]) -> list[int]:
     return order[: limits.MAX_PROTOBUF_FIELDS]
 
 
-def _spelling(number: int) -> list[int]:
+@lru_cache(1024)
+def _spelling(number: int) -> tuple[int, ...]:
     """Its bytes as a varint."""
-    return [number] if number < 128 else [number & 127 | 128, *_spelling(number >> 7)]
+    return (number,) if number < 128 else (number & 127 | 128, *_spelling(number >> 7))

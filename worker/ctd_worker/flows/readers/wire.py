@@ -11,6 +11,7 @@ from ctd_worker.flows.values import PADDING, Positions, Values
 
 Widths = NDArray[Any]
 """Of varints, in bytes. One that does not end within ten is so wide that it leads past every message."""
+_LOW_BITS, _ONE = np.uint8(127), np.uint8(1)
 _LONGEST_VARINT = 10
 _SHORT_VARINT = 3
 """Up to this many bytes are quicker to read one at a time than as a word."""
@@ -50,38 +51,37 @@ class Wire:
     def addresses(self, places: Floats) -> AddressColumn:
         at = self._positions(places)
         size, addresses = self.octet(at), np.zeros((len(at), 2), np.uint64)
-        addresses[:, 1] = (self._unaligned(">u4", 1)[at] | np.uint64(IPV4_MAPPED)) * (size == 4)
-        ipv6 = np.flatnonzero(size == 16)
-        addresses[ipv6] = self._unaligned("V16", 1)[at[ipv6]].view(">u8").reshape(-1, 2)
-        return AddressColumn(
-            clear_unspecified(addresses), size == 0, (size != 0) & (size != 4) & (size != 16)
-        )
+        blank, is_ipv4, is_ipv6, ipv4 = size == 0, size == 4, size == 16, self._unaligned(">u4", 1)[at]
+        addresses[:, 1] = (ipv4 | np.uint64(IPV4_MAPPED)) * (is_ipv4 & ipv4.astype(bool))
+        if len(rows := is_ipv6.nonzero()[0]):
+            ipv6 = self._unaligned("V16", 1)[at.take(rows)].view(">u8").astype(np.uint64).reshape(-1, 2)
+            addresses[:, 0][rows], addresses[:, 1][rows] = clear_unspecified(ipv6).T
+        return AddressColumn(addresses, blank, ~(blank | is_ipv4 | is_ipv6))
 
     def widths(self, at: Positions, offset: int, rows: Mask) -> Widths:
         """The second result of `varints` alone."""
-        widths, more = np.ones(len(at), np.uint8), rows
-        for index in range(_SHORT_VARINT):
-            more = (self.octet(at, offset + index) > 127) & more
+        more = (self.octet(at, offset) > _LOW_BITS) & rows
+        widths = more.view(np.uint8) + _ONE
+        for index in range(1, _LONGEST_VARINT):
             if not np.count_nonzero(more):
                 return widths
+            more &= self.octet(at, offset + index) > _LOW_BITS
             widths += more.view(np.uint8)
-        long = more.nonzero()[0]
-        long_widths = self._long_varints(at.take(long), offset)[1]
-        widths = widths.astype(long_widths.dtype, copy=False)
-        widths[long] = long_widths
-        return widths
+        return np.where(more, np.int64(self.beyond), widths)
 
     def varints(self, at: Positions, offset: int, rows: Mask) -> tuple[Floats, Widths]:
         """The value and width of the varint so far after each position. They are right for these `rows`."""
         example = min(at.item(rows.argmax()), self._nowhere) + offset
         if self.varint(example)[1] - example <= _SHORT_VARINT:
-            octets, widths = self.octet(at, offset) * rows.view(np.uint8), np.ones(len(at), np.uint8)
-            values = (octets & 127).astype(np.int32)
+            octets = self.octet(at, offset) * rows.view(np.uint8)
+            values, more = (octets & _LOW_BITS).astype(np.float64), (octets > _LOW_BITS).view(np.uint8)
+            widths = more + _ONE
             for index in range(1, _SHORT_VARINT + 1):
-                if not np.count_nonzero(more := (octets > 127).view(np.uint8)):
-                    return values.astype(np.float64), widths
+                if not np.count_nonzero(more):
+                    return values, widths
                 octets = self.octet(at, offset + index) * more
-                values |= (octets & 127).astype(np.int32) << 7 * index
+                values += (octets & _LOW_BITS) * 128.0**index
+                more = (octets > _LOW_BITS).view(np.uint8)
                 widths += more
         return self._long_varints(at, offset)
 
