@@ -94,3 +94,7 @@ def test_answers_do_not_take_the_path_of_their_requests():
     mapping = {"based_on": "native", "reverse_packets": "back", "equal_answers": True}
     value = native(packets=1, back=3, exporter="edge", in_interface=7, src_as=1, forwarding_status=128)
     assert rows(decode(value, mapping=mapping), "exporter", *PATH)[1] == ("edge", None, None, None)
+
+
+def test_sflow_is_told_from_ipfix_of_the_same_exporter():
+    assert rows(decode(binary(SFLOW, {}), binary(IPFIX, {})), "from_header") == [(True,), (None,)]

@@ -14,7 +14,7 @@ from ctd_worker.flows.settings import InputSettings
 NOON = 1_768_478_400
 """2026-01-15T12:00:00Z."""
 CLIENT, SERVER = "198.51.100.7", "192.0.2.10"
-DETAILS = ("packet_size", "framing", "averaged", "has_flags", "has_ports", "untimed")
+DETAILS = ("packet_size", "framing", "averaged", "has_flags", "has_ports", "untimed", "from_header")
 DETAILS += (
     "exporter",
     "received_at",

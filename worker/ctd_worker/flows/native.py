@@ -39,6 +39,7 @@ class _Record(msgspec.Struct, omit_defaults=True, kw_only=True, gc=False):
     has_flags: bool | None = None
     has_ports: bool | None = None
     untimed: bool | None = None
+    from_header: bool | None = None
 
 
 def to_json_lines(flows: Flows) -> bytes:
@@ -69,6 +70,7 @@ def to_json_lines(flows: Flows) -> bytes:
         "has_flags": (flows.has_flags, flows.tcp_flags > 0),
         "has_ports": (flows.has_ports, (flows.sport | flows.dport) > 0),
         "untimed": (flows.untimed, False),
+        "from_header": (flows.sampled_header, False),
     }
     for name, (values, implied) in details.items():
         if (telling := values != implied).any():

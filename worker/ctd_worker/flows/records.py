@@ -70,6 +70,8 @@ class Flows:
     """False where a sampling rate is due and nothing gives one, so that the counts may be far too small."""
     received: NDArray[np.float64] = _AS_NATIVE
     """When the collector received the record, in epoch seconds. NaN where unknown."""
+    sampled_header: NDArray[np.bool_] = _AS_NATIVE
+    """The collector made it from a packet's header, as with sFlow, and no flow cache held it back."""
     lead: NDArray[np.float64] = _AS_NATIVE
     """Where `ts` is the receipt because the stated end was far later: by how many seconds. Else 0."""
     interface: NDArray[np.uint32] = _AS_NATIVE
@@ -94,8 +96,9 @@ class Flows:
             object.__setattr__(self, "has_flags", self.tcp_flags > 0)
         if self.has_ports is _AS_NATIVE:
             object.__setattr__(self, "has_ports", (self.sport | self.dport) > 0)
-        if self.untimed is _AS_NATIVE:
-            object.__setattr__(self, "untimed", np.zeros(len(self), bool))
+        for name in ("untimed", "sampled_header"):
+            if getattr(self, name) is _AS_NATIVE:
+                object.__setattr__(self, name, np.zeros(len(self), bool))
         for name in ("exporter", "interface", "source_asn"):
             if getattr(self, name) is _AS_NATIVE:
                 object.__setattr__(self, name, np.zeros(len(self), np.uint32))

@@ -14,7 +14,7 @@ from ctd_worker.flows.rejects import quote
 
 TIME_ROLES = ("ts", "start", "received")
 _DETAIL_ROLES = (
-    *("ip_bytes", "packet_size", "framing", "averaged", "untimed"),
+    *("ip_bytes", "packet_size", "framing", "averaged", "untimed", "from_header"),
     *("fragment_offset", "fragmented", "layers", "has_flags", "has_ports"),
 )
 ROLES = (

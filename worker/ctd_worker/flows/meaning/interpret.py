@@ -59,6 +59,7 @@ def interpret(fields: Fields, settings: InputSettings, layers_of: LayersOf) -> I
         has_rate=has_rate,
         received=received,
         lead=lead,
+        sampled_header=fields.truths("from_header", sampled_headers(fields)),
         **header._asdict(),
         **read_path(fields)._asdict(),
     )
