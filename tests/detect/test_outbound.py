@@ -30,6 +30,7 @@ FLOODS = {
     "UDP to port 443": (HOST, TARGET, 90_000, 1200, {"dport": 443}, "udp_flood"),
     "UDP over a /24": (HOST, "203.0.113.0/24", 200_000, 540, {}, "udp_flood"),
     "UDP from one socket over a /16": (HOST, "45.16.0.0/16", 200_000, 540, {"sport": 40001}, "udp_flood"),
+    "UDP over a /8": (HOST, "45.0.0.0/8", 200_000, 540, {}, "udp_flood"),
     "bare ACKs": (HOST, TARGET, 150_000, 40, ACKS, "tcp_flood"),
     "ACKs with filler to any port": (HOST, TARGET, 150_000, 552, {"proto": 6, "tcp_flags": ACK}, "tcp_flood"),
     "ACKs over a /20": (HOST, "45.16.0.0/20", 150_000, 40, ACKS, "tcp_flood"),
@@ -134,6 +135,7 @@ def answers_to_floods(network):
             (40, {"proto": 6, "tcp_flags": 0x04}),
             (576, {"proto": 1, **PORTLESS}),
             ((100, 1400), {"sport": 53}),
+            (120, {"sport": 30_000}),
         ):
             yield network.out(HOST, sources, BEGIN, END, 150_000, size, **answer)
 
@@ -176,6 +178,18 @@ def test_a_flow_that_may_be_a_tunnel_is_doubtful_unless_it_is_answered_or_very_f
     assert doubts(80_000, answered=False) == [(True, False)]
     assert doubts(400_000, answered=False) == [(False, True)]
     assert doubts(400_000, answered=True) == []
+
+
+def test_one_flow_of_acknowledgements_is_reported_where_its_data_would_be_seen_and_is_not():
+    def incidents(*, with_data):
+        network = Hoster(END)
+        network.visitors("192.0.2.10", 0, END, 4000)
+        acknowledgements = network.out(HOST, TARGET, BEGIN, END, 150_000, 40, sport=40001, **ACKS)
+        if with_data:
+            network.reverse(acknowledgements)
+        return [each.doubtful for each in starts(network.outgoing())]
+
+    assert (incidents(with_data=False), incidents(with_data=True)) == ([True], [])
 
 
 def test_errors_to_one_attacker_are_excused_by_its_flood_but_no_flood_by_its_victims_errors():

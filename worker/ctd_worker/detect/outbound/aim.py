@@ -19,6 +19,8 @@ from ctd_worker.steps.keys import Indices, Keys, address_keys, combine, distinct
 
 AIMED_SHARE = 0.2
 """A block that takes this share of some traffic is aimed at, so a spray may be four blocks wide."""
+ONE_TARGET_SHARE = 0.6
+"""What a victim may send in answer counts only where one block gets this share, as attackers are several."""
 FEWEST_SAMPLES = 3.0
 """Fewer fall into one block by chance."""
 HEAVY_FLOORS = 0.5
@@ -26,7 +28,7 @@ HEAVY_FLOORS = 0.5
 ONE_SIZE_SHARE = 0.7
 """The share of a block's packets that must have one size. The rest may be the host's own traffic."""
 
-_IPV4_BLOCK, _IPV6_BLOCK = netmasks(Network.parse(each).length for each in ("0.0.0.0/12", "::/36"))
+_IPV4_BLOCK, _IPV6_BLOCK = netmasks(Network.parse(each).length for each in ("0.0.0.0/12", "::/32"))
 
 
 class Grouping:
@@ -52,7 +54,7 @@ class Aim:
         self.pair_keys = streams.inflow.pair_keys[streams.places]
         self.pairs = Grouping(self.pair_keys)
 
-    def share_of_block(self, chosen: Mask) -> Floats:
+    def _share_of_block(self, chosen: Mask) -> Floats:
         """The block's part of all such traffic of the sender, or 0 if too few samples show it."""
         share = ratio(self.blocks.total(self.packets * chosen), self.senders.total(self.packets * chosen))
         shown: Floats = share * (chosen & (self.blocks.total(self.samples * chosen) >= FEWEST_SAMPLES))
@@ -64,14 +66,17 @@ class Aim:
         return chosen & shown & (self.pairs.total(floors * chosen) >= HEAVY_FLOORS)
 
     def is_aimed(self, chosen: Mask) -> Mask:
-        return (self.share_of_block(chosen) >= AIMED_SHARE) | self.is_heavy(chosen)
+        return (self._share_of_block(chosen) >= AIMED_SHARE) | self.is_heavy(chosen)
 
-    def has_one_size(self, chosen: Mask) -> Mask:
-        exact = chosen & self.streams.one_size & (self.streams.sizes.least > 0)
-        of_that_size = group_totals(
-            self.blocks.numbers << 16 | self.streams.sizes.least, self.packets * exact
-        )
-        return exact & (of_that_size >= ONE_SIZE_SHARE * self.blocks.total(self.packets * chosen))
+    def has_one_target(self, chosen: Mask) -> Mask:
+        return self._share_of_block(chosen) >= ONE_TARGET_SHARE
+
+    def has_one_size(self, chosen: Mask, groups: Grouping | None = None) -> Mask:
+        """The streams that have the size of most such packets in their block, or in one of other `groups`."""
+        groups, size = groups or self.blocks, self.streams.sizes.least
+        exact = chosen & self.streams.one_size & (size > 0)
+        of_that_size = group_totals(groups.numbers << 16 | size, self.packets * exact)
+        return exact & (of_that_size >= ONE_SIZE_SHARE * groups.total(self.packets * chosen))
 
     def mean_size(self, chosen: Mask) -> Floats:
         """Of the block's packets, in bytes."""

@@ -5,7 +5,7 @@ import numpy as np
 from ctd_worker.detect.arrays import Mask, ratio
 from ctd_worker.detect.baselines.table import StoredTable, Table
 from ctd_worker.detect.measure.inflow import SAMPLES_OF_A_CONNECTION
-from ctd_worker.detect.outbound.aim import Aim, Grouping
+from ctd_worker.detect.outbound.aim import FEWEST_SAMPLES, Aim, Grouping
 from ctd_worker.steps import rows as layout
 from ctd_worker.steps.keys import combine, distinct
 from ctd_worker.steps.kinds import TCP
@@ -77,24 +77,35 @@ def to_one_port(aim: Aim, chosen: Mask) -> Mask:
     """The streams to the port that most of such traffic into their block goes to."""
     least, most = aim.streams.destination_ports
     packets, same = aim.packets * chosen, Grouping((aim.blocks.numbers << 16 | least).view(np.uint64))
-    return chosen & (same.total(packets * (least == most)) >= ONE_PORT_SHARE * aim.blocks.total(packets))
+    shown = same.total(aim.samples * chosen) >= FEWEST_SAMPLES
+    on_one = same.total(packets * (least == most)) >= ONE_PORT_SHARE * aim.blocks.total(packets)
+    return chosen & shown & on_one
+
+
+def from_a_shared_port(aim: Aim, chosen: Mask) -> Mask:
+    """The streams from a port that sends to several addresses."""
+    least, most = aim.streams.source_ports
+    from_one = chosen & (least == most)
+    addresses = _by_source_port(aim).total(ratio(from_one, aim.pairs.total(from_one)))
+    shared: Mask = from_one & (addresses.round() >= FEWEST_CLIENTS)
+    return shared
 
 
 def to_clients(aim: Aim, chosen: Mask) -> Mask:
     """The streams from a service on any port: one source port sends to the random ports of many addresses.
 
-    A spray from one socket is like that too. But it has one size, and no address keeps its port.
+    A spray from one socket is like that too. But it has one size and one target, and no address keeps its port.
     """
-    streams, (least, most) = aim.streams, aim.streams.source_ports
-    from_one = chosen & (least == most)
-    services = Grouping((aim.senders.numbers << 16 | least).view(np.uint64))
-    first_of_pair = ratio(from_one, aim.pairs.total(from_one))
-    shared = from_one & (services.total(first_of_pair).round() >= FEWEST_CLIENTS)
+    streams, services, shared = aim.streams, _by_source_port(aim), from_a_shared_port(aim, chosen)
     sprayed = aim.has_one_size(shared) & (services.total(aim.samples * shared) >= SAMPLES_THAT_REPEAT)
-    sprayed &= ~_ports_repeat(aim, services, shared)
-    by_arrangement = streams.destination_ports.least == least
+    sprayed &= ~_ports_repeat(aim, services, shared) & aim.has_one_target(shared)
+    by_arrangement = streams.destination_ports.least == streams.source_ports.least
     serving: Mask = shared & ~sprayed & (by_arrangement | ~to_one_port(aim, shared))
     return serving
+
+
+def _by_source_port(aim: Aim) -> Grouping:
+    return Grouping((aim.senders.numbers << 16 | aim.streams.source_ports.least).view(np.uint64))
 
 
 def _ports_repeat(aim: Aim, groups: Grouping, chosen: Mask) -> Mask:

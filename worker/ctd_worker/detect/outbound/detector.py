@@ -3,10 +3,13 @@
 import numpy as np
 
 from ctd_worker.bounds import Bound, Shortfall
+from ctd_worker.detect.arrays import Mask
 from ctd_worker.detect.baselines.table import StoredTable
 from ctd_worker.detect.events import EndReason, Event
+from ctd_worker.detect.measure.cells import cell_keys
+from ctd_worker.detect.measure.streams import Streams
 from ctd_worker.detect.outbound.connections import NO_PORTS, PortMemory
-from ctd_worker.detect.outbound.floods import NO_SUMS, Sums, sort_outflow
+from ctd_worker.detect.outbound.floods import NO_SUMS, Flood, Sums, sort_outflow
 from ctd_worker.detect.outbound.incident import OutgoingIncident
 from ctd_worker.detect.outbound.outflow import Border, Outflow
 from ctd_worker.detect.outbound.signs import TERMS, Sign
@@ -68,10 +71,7 @@ class OutboundDetector:
         )
         for flood in accepted:
             self._sums.accept(flood, tick)
-        ordinary = np.isin(signs, _MAY_BE_WANTED)
-        for flood in floods:
-            ordinary[sent.places.searchsorted(flood.streams.places)] = False
-        self._usual.learn(sent.where(ordinary), tick)
+        self._usual.learn(sent.where(np.isin(signs, _MAY_BE_WANTED) & ~_like_any(floods, sent)), tick)
         return events
 
     def end_incidents(self) -> list[Event]:
@@ -106,3 +106,12 @@ class OutboundDetector:
         ports, sums, usual = (each.table.to_state() for each in (self._ports, self._sums, self._usual))
         incidents = list(self._incidents.open.values())
         return StoredOutbound(self._step, self._tick, self._border, ports, sums, usual, incidents)
+
+
+def _like_any(floods: list[Flood], sent: Streams) -> Mask:
+    """A flooding host's streams of its flood's services. Some of a flood's own samples show no sign."""
+    if not floods:
+        return np.zeros(len(sent), bool)
+    services = cell_keys(sent.source_keys, sent.kind.without_shape)
+    places = np.concatenate([flood.streams.places for flood in floods])
+    return np.isin(services, services[sent.places.searchsorted(places)])

@@ -27,7 +27,7 @@ MAX_SUMS = 50_000
 
 SCREENING_FLOORS = 0.25
 """A host that sends less, besides what it serves, is not looked at."""
-WARMUP_FACTOR = 2.0
+WARMUP_FACTOR = 1.5
 """What may be wanted needs so many times its limit while it has no past. Less is learned as usual."""
 EXPORT_SKEW_SECONDS = 5.0
 """Long flows have lasted already, and wait only this long for the records of their answers."""

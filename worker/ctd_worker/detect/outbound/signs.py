@@ -26,6 +26,7 @@ class Sign(IntEnum):
     OVERWHELMING = 11
     SPRAYED = 12
     LIKE_A_SERVICE = 13
+    UNANSWERED_ACKS = 14
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,7 +57,7 @@ TERMS = {
     Sign.ACKS: Terms("TCP outside any connection, to one target", 3, _LASTING, packets_only=True),
     Sign.REQUESTS: Terms("DNS, QUIC or VPN requests of one size, to one target", 3, _LASTING),
     Sign.AMPLIFIED: Terms("large answers of a service that reflects, to one target", 3, _LASTING),
-    Sign.SPRAYED: Terms("UDP of one size, to many addresses of one network", 3, _LASTING),
+    Sign.SPRAYED: Terms("UDP of one size, to many addresses", 3, _LASTING),
     Sign.LIKE_A_SERVICE: Terms(
         "UDP to many addresses of one network",
         5,
@@ -81,6 +82,13 @@ TERMS = {
         _LASTING,
         packets_only=True,
         doubt="The host has other traffic of clients, and may be a NAT, a proxy or a resolver.",
+    ),
+    Sign.UNANSWERED_ACKS: Terms(
+        "acknowledgements of data that is not seen to come",
+        5,
+        _LASTING,
+        packets_only=True,
+        doubt="It may acknowledge a download that comes in by a path that is not sampled.",
     ),
     Sign.OVERWHELMING: Terms(
         "unanswered packets in a few connections",

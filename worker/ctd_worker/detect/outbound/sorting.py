@@ -1,6 +1,6 @@
 """Which sign each outgoing stream shows, if any.
 
-All of it works where only the way out is sampled. What comes back can only excuse a stream.
+All but one are found where only the way out is sampled. What comes back mostly excuses a stream.
 """
 
 from functools import cached_property
@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ctd_worker.detect.arrays import Mask, ratio
-from ctd_worker.detect.measure.streams import Streams
+from ctd_worker.detect.measure.streams import Spans, Streams
 from ctd_worker.detect.outbound import connections
 from ctd_worker.detect.outbound.aim import Aim, Grouping
 from ctd_worker.detect.outbound.signs import Sign
@@ -17,8 +17,6 @@ from ctd_worker.steps.keys import Indices
 
 HALF_OPEN_SHARE = 1 / 3
 """Of a client's TCP. Even the shortest connection sends four more packets after its SYN."""
-ONE_TARGET_SHARE = 0.6
-"""What a victim may send in answer counts only where one block gets this share, as attackers are several."""
 ACKNOWLEDGED = 0.02
 """Packets that come back for each one sent, in a transfer that acknowledges sparingly."""
 ANSWERED = 0.6
@@ -33,6 +31,8 @@ SMALLEST_TUNNELLED_BYTES = 64
 """A smaller packet has no room for a tunnel's header and an acknowledgement."""
 CALL_BYTES = (200, 222)
 """Telephone calls in G.711 have one size, which depends on the framing, and even ports."""
+FEWEST_WITH_SEVERAL_PORTS = 10
+"""Fewer addresses that get packets of mixed sizes on several ports may each be a video call."""
 MOST_TUNNELS = 20
 """Into one block. Packets of a tunnel's protocol to more addresses are a spray."""
 MOST_FRAGMENTS = 8.0
@@ -97,49 +97,59 @@ class Sorter:
         self._mark(aimed | are_alone(half_open & ~aimed, aim.senders), Sign.SYNS)
 
     def _sort_udp(self) -> None:
-        aim, kind, streams = self._aim, self._kind, self._streams
+        aim, kind = self._aim, self._kind
         if not self._udp.any():
             return
-        mirrored = streams.one_connection & (streams.source_ports.least == streams.destination_ports.least)
-        amplified = self._udp & kind.is_reply & kind.unsolicited & ~mirrored
-        self._mark(aim.share_of_block(amplified) >= ONE_TARGET_SHARE, Sign.AMPLIFIED)
+        amplified = self._udp & kind.is_reply & kind.unsolicited & ~self._by_arrangement
+        self._mark(aim.has_one_target(amplified), Sign.AMPLIFIED)
 
-        udp = self._udp & ~kind.is_reply & ~self._from_port(_VPN_PORTS)
+        udp = self._udp & ~kind.is_reply & ~_keeps_to(self._streams.source_ports, _VPN_PORTS)
         udp &= ~connections.to_clients(aim, udp)
         lasting = udp & (self._few | connections.in_light_connections(aim, udp))
         returned = aim.returned(udp, self._received.kind.protocol == k.UDP)
-        suspect = aim.is_aimed(udp) & (returned < np.where(lasting, ACKNOWLEDGED, ANSWERED))
+        aimed = aim.is_aimed(udp)
+        suspect = aimed & (returned < np.where(lasting, ACKNOWLEDGED, ANSWERED))
+        # No client sends floors of UDP to a low port, but for DNS and QUIC.
+        self._mark(suspect & kind.is_request & ~self._as_client & ~self._by_arrangement, Sign.DATAGRAMS)
         one_size, is_large = aim.has_one_size(suspect), aim.mean_size(suspect) >= CARRYING_BYTES
-        to_vpn = self._to_port(_VPN_PORTS)
-        as_client = to_vpn | self._to_port((_QUIC,)) | (self._to_port((_DNS,)) & (kind.shape <= k.SMALL))
-        self._mark(suspect & ~as_client & kind.is_request & ~mirrored, Sign.DATAGRAMS)
+        self._mark(one_size & self._are_calls, Sign.LIKE_A_TUNNEL)
+        self._sort_steady_udp(suspect & lasting & ~self._to_vpn, one_size, is_large)
+        self._sort_changing_udp(suspect & ~lasting, one_size, is_large)
+        self._sort_scattered_udp(udp & ~aimed & ~lasting & ~self._as_client)
 
-        steady = suspect & lasting & ~to_vpn
-        self._mark(steady & one_size & self._are_calls, Sign.LIKE_A_TUNNEL)
-        filler = one_size & ~is_large & ~as_client & ~mirrored & connections.to_one_port(aim, steady)
-        self._mark(filler, Sign.DATAGRAMS)
-        # A download's acknowledgements are as steady, and smaller than any flood that is worth its while.
-        acknowledges = as_client & (kind.shape == k.BARE)
+    def _sort_steady_udp(self, steady: Mask, one_size: Mask, is_large: Mask) -> None:
+        """A few flows, of which only small filler is surely no tunnel."""
+        aim, wanted = self._aim, self._as_client | self._by_arrangement
+        self._mark(connections.to_one_port(aim, steady) & one_size & ~is_large & ~wanted, Sign.DATAGRAMS)
+        acknowledges = self._as_client & (self._kind.shape == k.BARE)
         self._mark(steady & ~acknowledges & (one_size | aim.is_heavy(steady)), Sign.LIKE_A_TUNNEL)
 
-        changing = suspect & ~lasting
-        self._mark(changing & one_size & self._are_calls, Sign.LIKE_A_TUNNEL)
-        self._mark(changing & to_vpn & is_large, Sign.LIKE_A_TUNNEL)
-        self._mark(changing & as_client & one_size, Sign.REQUESTS)
-        self._mark(changing & as_client, Sign.LIKE_QUERIES)
-        self._mark(changing & is_large & aim.is_heavy(changing), Sign.FULL_DATAGRAMS)
-        # Thinly sampled clients look like a spray, until an address is seen with two ports.
-        ports_change = aim.blocks.total(changing & ~streams.one_connection) > 0
-        self._mark(changing & (ports_change | connections.to_one_port(aim, changing)), Sign.DATAGRAMS)
+    def _sort_changing_udp(self, changing: Mask, one_size: Mask, is_large: Mask) -> None:
+        aim, heavy = self._aim, self._aim.is_heavy(changing)
+        self._mark(changing & self._to_vpn & is_large, Sign.LIKE_A_TUNNEL)
+        self._mark(changing & self._as_client & one_size, Sign.REQUESTS)
+        self._mark(changing & self._as_client, Sign.LIKE_QUERIES)
+        self._mark(heavy & is_large, Sign.FULL_DATAGRAMS)
+        # Thinly sampled clients look like a spray, until addresses are seen with several ports.
+        several = aim.blocks.total(changing & ~self._streams.one_connection)
+        ports_change = heavy | (several >= np.where(one_size, 1, FEWEST_WITH_SEVERAL_PORTS))
+        self._mark((changing & ports_change) | connections.to_one_port(aim, changing), Sign.DATAGRAMS)
         self._mark(changing & one_size & ~is_large, Sign.SPRAYED)
         self._mark(changing, Sign.LIKE_A_SERVICE)
+
+    def _sort_scattered_udp(self, scattered: Mask) -> None:
+        """Filler that is sprayed more widely than any block. A victim's answers come from one port."""
+        aim, is_small = self._aim, self._streams.sizes.most < CARRYING_BYTES
+        unlike_answers = is_small & ~connections.from_a_shared_port(aim, scattered) & ~self._are_calls
+        filler = aim.has_one_size(scattered, aim.senders)
+        self._mark(filler & (self._kind.is_request | unlike_answers), Sign.SPRAYED)
 
     def _sort_icmp(self) -> None:
         """Records do not tell pings from errors, and any packet may provoke an error."""
         icmp = np.isin(self._kind.protocol, (k.ICMP, k.ICMPV6))
         if icmp.any():
             provoked = self._aim.returned(icmp, np.ones(len(self._received), bool)) >= ANSWERED
-            self._mark((self._aim.share_of_block(icmp) >= ONE_TARGET_SHARE) & ~provoked, Sign.ICMP)
+            self._mark(self._aim.has_one_target(icmp) & ~provoked, Sign.ICMP)
 
     def _sort_other_protocols(self) -> None:
         aim, protocol = self._aim, self._kind.protocol
@@ -183,20 +193,24 @@ class Sorter:
         self._mark(lone, Sign.FULL_DATAGRAMS)
 
     def _sort_what_is_left(self) -> None:
+        """Lasting connections that carry no TCP data."""
         steady = self._few & ~(self._tcp & (self._kind.shape > k.BARE))
         returned = self._aim.returned(steady, ~self._received.kind.unsolicited)
-        self._mark(self._aim.is_heavy(steady) & (returned < ACKNOWLEDGED), Sign.OVERWHELMING)
+        unanswered = self._aim.is_heavy(steady) & (returned < ACKNOWLEDGED)
+        # Where only the way out is sampled, every download's acknowledgements are unanswered.
+        if self._received.kind.in_session.any():
+            self._mark(unanswered & self._tcp & ~self._tcp_served, Sign.UNANSWERED_ACKS)
+        self._mark(unanswered, Sign.OVERWHELMING)
 
     def _excuse_clients(self) -> None:
         """Many clients behind one address may together send what would be a flood from one."""
         aim, signs = self._aim, self._signs
-        suspect = np.isin(signs, (Sign.ACKS, Sign.REQUESTS, Sign.LIKE_QUERIES))
+        suspect = np.isin(signs, (Sign.ACKS, Sign.REQUESTS, Sign.LIKE_QUERIES, Sign.SPRAYED))
         if not suspect.any():
             return
         rest = aim.packets * ((signs == Sign.NONE) & ~self._few)
         elsewhere = aim.senders.total(rest * self._kind.is_request)
         is_busy = elsewhere >= CLIENT_SHARE * aim.senders.total(aim.packets * suspect)
-        # The samples of a flood to random ports include a few with a size or port of their own.
         asking = aim.blocks.total(rest * (self._tcp & self._kind.is_request & ~self._tcp_served))
         asks = asking >= REQUEST_SHARE * aim.blocks.total(aim.packets * suspect)
         signs[suspect & (is_busy | (asks & self._kind.is_request))] = Sign.LIKE_CLIENTS
@@ -216,12 +230,25 @@ class Sorter:
         calls: Mask = even & (streams.sizes.least >= smallest) & (streams.sizes.most <= largest)
         return calls
 
-    def _to_port(self, ports: tuple[int, ...]) -> Mask:
-        least, most = self._streams.destination_ports
-        to_port: Mask = np.isin(least, ports) & (least == most)
-        return to_port
+    @cached_property
+    def _to_vpn(self) -> Mask:
+        return _keeps_to(self._streams.destination_ports, _VPN_PORTS)
 
-    def _from_port(self, ports: tuple[int, ...]) -> Mask:
-        least, most = self._streams.source_ports
-        from_port: Mask = np.isin(least, ports) & (least == most)
-        return from_port
+    @cached_property
+    def _as_client(self) -> Mask:
+        """UDP of which real clients send much."""
+        ports = self._streams.destination_ports
+        is_query = _keeps_to(ports, (_DNS,)) & (self._kind.shape <= k.SMALL)
+        return self._to_vpn | _keeps_to(ports, (_QUIC,)) | is_query
+
+    @cached_property
+    def _by_arrangement(self) -> Mask:
+        """Both ends use one port, as two routers that exchange logs do."""
+        streams = self._streams
+        same: Mask = streams.one_connection & (streams.source_ports.least == streams.destination_ports.least)
+        return same & (self._kind.service != k.PORT_ZERO)
+
+
+def _keeps_to(spans: Spans, ports: tuple[int, ...]) -> Mask:
+    keeps: Mask = np.isin(spans.least, ports) & (spans.least == spans.most)
+    return keeps
