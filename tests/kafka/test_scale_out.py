@@ -43,6 +43,12 @@ def test_bucket_workers_may_join_and_be_killed_midway(rig):
     assert rig.events() == expected_events()
 
 
+def test_outgoing_attacks_cannot_be_divided_among_shards(rig):
+    detector = rig.start(*DETECT, "--shards", 2, "--outbound", "--protect", "192.0.2.0/24")
+    assert detector.wait() != 0
+    assert "--outbound needs one shard" in detector.log
+
+
 def test_two_shards_find_every_attack_once(rig):
     detectors = [rig.start(*DETECT, *NEVER_IDLE, "--shards", 2) for _ in range(2)]
     for detector in detectors:

@@ -94,7 +94,7 @@ def from_a_shared_port(aim: Aim, chosen: Mask) -> Mask:
 def to_clients(aim: Aim, chosen: Mask) -> Mask:
     """The streams from a service on any port: one source port sends to the random ports of many addresses.
 
-    A spray from one socket is like that too. But it has one size and one target, and no address keeps its port.
+    A spray from one socket is like that too. But it has one size and one target, and its ports change.
     """
     streams, services, shared = aim.streams, _by_source_port(aim), from_a_shared_port(aim, chosen)
     sprayed = aim.has_one_size(shared) & (services.total(aim.samples * shared) >= SAMPLES_THAT_REPEAT)

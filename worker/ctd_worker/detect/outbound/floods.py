@@ -8,6 +8,7 @@ from ctd_worker.detect.arrays import Floats, Mask, ratio, sum_by
 from ctd_worker.detect.baselines.table import StoredTable, Table
 from ctd_worker.detect.baselines.usual_rates import MEAN_SECONDS, RECENT_SECONDS
 from ctd_worker.detect.events import Excess
+from ctd_worker.detect.incidents.tracker import LONGEST_PATIENT_STEP_SECONDS
 from ctd_worker.detect.measure.cells import cell_keys
 from ctd_worker.detect.measure.streams import Streams
 from ctd_worker.detect.networks import HOST_LENGTH, Network
@@ -58,7 +59,10 @@ class Flood:
     streams: Streams
     level: float
     """What was measured, as a multiple of the limit."""
-    has_lasted: bool
+    steps_near: int
+    """For how many steps in a row it has been near its limit, this one included."""
+    patience: int
+    """It is announced once it has been near for more steps than this."""
     doubt: str | None
     excess: Excess
 
@@ -134,7 +138,8 @@ class Sums:
                     sign=Sign(signs[examples[each]]),
                     streams=own,
                     level=float(level[each]),
-                    has_lasted=self._has_lasted(terms[each], steps_near[each], lasted[each]),
+                    steps_near=int(steps_near[each]),
+                    patience=self._patience(terms[each], lasted[each]),
                     doubt=None if is_certain else terms[each].doubt,
                     excess=Excess(terms[each].traffic, EVENT_UNITS[LIMIT_UNITS[unit]], *amounts),
                 )
@@ -149,14 +154,13 @@ class Sums:
         past.usual_packets, past.usual_bits = streams.rates.packets.sum(), streams.rates.bits.sum()
         self.table.write(entries, past.lines, tick)
 
-    def _has_lasted(self, terms: Terms, steps_near: float, flows_lasted: float) -> bool:
+    def _patience(self, terms: Terms, flows_lasted: float) -> int:
+        """Both `flows_lasted` and the result are in steps. A flood that fills a long step has lasted."""
         settings = self._settings
-        patience = (
-            EXPORT_SKEW_SECONDS
-            if flows_lasted * settings.step > terms.patience + settings.step
-            else terms.patience
-        )
-        return settings.step > RECENT_SECONDS or steps_near > settings.steps_in(patience)
+        if settings.step > LONGEST_PATIENT_STEP_SECONDS:
+            return 0
+        steps = settings.steps_in(terms.patience)
+        return settings.steps_in(EXPORT_SKEW_SECONDS) if flows_lasted > steps + 1 else steps
 
     def _faded(self, past: Past, idle: Indices) -> Past:
         """After so many steps without such traffic."""

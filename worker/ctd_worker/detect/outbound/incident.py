@@ -64,6 +64,7 @@ class OutgoingIncident(Part, frozen=True, tag=3):
     updates: int
     vector: Vector
     excess: Excess | None
+    """None until it is announced, which it is in the step that opens it."""
     filters: list[Filter]
     mix: list[MixEntry]
 
@@ -72,7 +73,7 @@ class OutgoingIncident(Part, frozen=True, tag=3):
         return cls(
             str(flood.sender),
             str(victim),
-            step,
+            step - flood.patience,
             usual,
             last_step=step,
             lasted=0,
@@ -94,11 +95,11 @@ class OutgoingIncident(Part, frozen=True, tag=3):
         self, sending: Sending, main: Flood, step: int, settings: DetectorSettings
     ) -> tuple[Self, list[Event]]:
         """With one more step under attack, and the event that is due. `main` is the attack's surest part."""
-        attackers = sending.attackers
-        if step > self.first_step and not attackers.fresh.any():
+        attackers, is_new = sending.attackers, self.excess is None
+        if not is_new and not attackers.fresh.any():
             return self, []
         seen, rate = self._counted(sending, main, step), _rate_of(attackers)
-        if step == self.first_step:
+        if is_new:
             told = seen._described(sending, main, step, settings)
             return told, [told.event("start", step, settings)]
 

@@ -246,7 +246,8 @@ class Sorter:
         """Both ends use one port, as two routers that exchange logs do."""
         streams = self._streams
         same: Mask = streams.one_connection & (streams.source_ports.least == streams.destination_ports.least)
-        return same & (self._kind.service != k.PORT_ZERO)
+        same &= self._kind.service != k.PORT_ZERO
+        return same
 
 
 def _keeps_to(spans: Spans, ports: tuple[int, ...]) -> Mask:

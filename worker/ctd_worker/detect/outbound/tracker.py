@@ -52,7 +52,7 @@ class OutgoingTracker:
             known, rest = _divide(flood, victims[flood.sender])
             for victim, part in known.items():
                 parts[flood.sender, victim].append(part)
-            if rest and rest.level >= 1 and rest.has_lasted:
+            if rest and rest.level >= 1 and rest.steps_near > rest.patience:
                 is_last = len(victims[flood.sender]) >= MOST_VICTIMS - 1
                 victim = everywhere(flood.sender) if is_last else covering(rest.streams)
                 if (flood.sender, victim) not in self.open:
