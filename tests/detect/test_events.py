@@ -49,9 +49,9 @@ def test_end_carries_duration_peak_and_totals(story):
     assert summary.total_bytes == 60 * (300 * 400 + 2000 * 468) + 5000 * 468
 
 
-def test_updates_slow_down_to_one_a_minute(story):
+def test_updates_slow_down_to_one_a_minute_and_start_over_when_the_rate_leaps(story):
     times = [seconds(event.time) for event in story[:-2]]
-    assert [later - earlier for earlier, later in pairwise(times)] == [10, 20, 40, 60, 60, 60]
+    assert [later - earlier for earlier, later in pairwise(times)] == [10, 20, 40, 30, 10, 20, 40, 60, 60]
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import pytest
 
 from ctd_worker.detect import migration
 from ctd_worker.detect.factory import make_detector
-from ctd_worker.detect.incidents import follow, tracker
+from ctd_worker.detect.incidents import room
 from ctd_worker.detect.policy import Policy
 from ctd_worker.detect.settings import DetectorSettings, RateLimit
 from tests.support.days import DAY, HOUR, TUNNEL, Days, acted_on, day_of, story
@@ -137,8 +137,7 @@ def test_an_attacks_sizes_are_not_learned_with_the_victims_own():
 
 
 def test_an_attack_that_found_no_room_is_not_learned(monkeypatch):
-    for module in (follow, tracker):
-        monkeypatch.setattr(module, "MAX_INCIDENTS", 1)
+    monkeypatch.setattr(room, "MAX_INCIDENTS", 1)
     traffic = Days(2, hours=0.5)
     traffic.spray(traffic.pool(500), OTHER, 300, 900, 200_000, **NTP)
     for day in (0, DAY):

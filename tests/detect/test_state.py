@@ -8,7 +8,7 @@ import pytest
 
 from ctd_worker.detect.baselines import clients, usual_rates, usual_sources
 from ctd_worker.detect.factory import make_detector
-from ctd_worker.detect.incidents import tracker
+from ctd_worker.detect.incidents import room
 from ctd_worker.detect.policy import Policy
 from ctd_worker.detect.settings import DetectorSettings, RateLimit
 from ctd_worker.kafka.state.codec import decode_state, encode_state
@@ -158,7 +158,7 @@ def test_a_clock_reset_ends_incidents_and_keeps_what_was_learned(under_attack):
 
 
 def test_open_incidents_are_bounded_and_a_large_attack_displaces_a_small_one(monkeypatch):
-    monkeypatch.setattr(tracker, "MAX_INCIDENTS", 5)
+    monkeypatch.setattr(room, "MAX_INCIDENTS", 5)
     traffic = Traffic()
     traffic.send(None, traffic.pool(20), 0, 20, 8000, **SYN)
     traffic.send(None, SERVER, 15, 20, 5000, **SYN)

@@ -59,7 +59,7 @@ def test_merging_is_the_same_in_any_order_and_nesting(seed, destinations, max_pa
         parts[:count] = [Slab.from_state(decode_state(stored))]
     assert encode_state(parts[0].to_state()) == encode_state(merged(flows, max_pairs).to_state())
     assert len(parts[0]) <= max_pairs
-    assert len(parts[0].remainders) <= max_pairs
+    assert len(parts[0].shedding.remainders) <= max_pairs
 
 
 def test_records_go_to_the_step_in_which_they_end():
@@ -116,7 +116,7 @@ def test_shedding_keeps_totals_small_destinations_and_an_estimate_of_sources():
     traffic.send(None, OTHER, 0, 5, 200)
     slab = merged(traffic.flows(), 4000)
     sources, totals = estimate_totals(slab)
-    assert sorted(totals[:, 0]) == [200, 150_000]
+    assert sorted(totals[:, 0]) == [200, pytest.approx(150_000, rel=1e-12)]
     assert sorted(sources) == [200, pytest.approx(50_000, rel=0.07)]
     assert (slab.records, slab.shed + len(slab)) == (50_200, pytest.approx(50_200, rel=0.07))
 

@@ -116,13 +116,15 @@ class Traffic:
     def flows(self):
         return Flows.concatenate(self.parts)
 
-    def slabs(self, max_pairs=250_000):
-        return [merge([part], max_pairs) for part in split_steps(self.flows(), self.step)]
+    def slabs(self, max_pairs=250_000, protects=None):
+        return [merge([part], max_pairs, protects) for part in split_steps(self.flows(), self.step)]
 
     def events(self, **options):
         settings = DetectorSettings(step=self.step, **options)
         detector, policy = make_detector(settings), Policy(settings)
-        return feed(detector, self.slabs(settings.max_pairs), policy) + detector.catch_up(policy)
+        return feed(detector, self.slabs(settings.max_pairs, policy.protects), policy) + detector.catch_up(
+            policy
+        )
 
 
 def feed(detector, slabs, policy=DEFAULT_POLICY):

@@ -28,6 +28,7 @@ class Bound(Enum):
         "verdicts",
         "too many incidents are open for each to have metrics and an alert; `ctd-worker status` lists all",
     )
+    ROSTERS = ("detail", "very many incidents are open, so the smaller new ones list fewer attackers")
     LONG_FLOWS = ("detail", "too many long flows run, so the slowest count only in the step of their record")
     UNTIMED_STREAMS = (
         "detail",

@@ -22,8 +22,8 @@ from ctd_worker.event_time.parcel import Parcel
 from ctd_worker.event_time.timing import Timing
 from ctd_worker.logs import Throttle, log
 from ctd_worker.metrics import Metrics
-from ctd_worker.steps.rows import counts
-from ctd_worker.steps.slab import Slab, estimate_totals
+from ctd_worker.steps.shedding import counts_before
+from ctd_worker.steps.slab import Slab
 from ctd_worker.stored import Part
 
 OUTAGE_SECONDS = 300.0
@@ -52,7 +52,12 @@ class Pipeline:
         state: StoredPipeline | None = None,
         on_step: Callable[[Slab, list[Event]], None] | None = None,
     ) -> None:
-        self._assembler = Assembler(timing, settings.max_pairs, state.steps if state else None)
+        self._assembler = Assembler(
+            timing,
+            settings.max_pairs,
+            state.steps if state else None,
+            lambda hosts: self._policy.protects(hosts),
+        )
         self._detector = make_detector(settings, state.detector if state else None, time.perf_counter)
         self._policy, self._namer = Policy(settings), Namer(settings.customers, settings.labels)
         self.mute_before = -math.inf
@@ -154,7 +159,7 @@ class Pipeline:
         return named
 
     def _count_traffic(self, slab: Slab) -> None:
-        amounts = Amounts((estimate_totals(slab)[1] if slab.shed else counts(slab.rows)).T)
+        amounts = Amounts(counts_before(slab.rows, slab.shedding).T)
         self._metrics.traffic_packets.inc(float(amounts.record_packets.sum()))
         self._metrics.traffic_bytes.inc(float(amounts.record_bytes.sum()))
 

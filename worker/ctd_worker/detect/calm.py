@@ -13,7 +13,7 @@ from ctd_worker.detect.model import TrafficModel
 from ctd_worker.detect.policy import FLOORS_FOR_EACH_WIDENING, Policy
 from ctd_worker.detect.quantities import Amounts
 from ctd_worker.detect.rises.alarm import KEEPS_OPEN
-from ctd_worker.detect.rises.screening import SESSION_FLOORS, TRANSFER_FLOORS
+from ctd_worker.detect.rises.risen_rates import SESSION_FLOORS, TRANSFER_FLOORS
 from ctd_worker.detect.rises.selections import SAMPLES_FOR_EACH_STRANGER
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.detect.state import StoredCalm

@@ -5,6 +5,7 @@ from ctd_worker.detect.events import Event
 from ctd_worker.detect.incidents.drops import may_bring_drops
 from ctd_worker.detect.incidents.follow import follow_attacks
 from ctd_worker.detect.incidents.tracker import Tracker
+from ctd_worker.detect.incidents.turns import take_turns
 from ctd_worker.detect.incidents.victims import find_attacks
 from ctd_worker.detect.model import TrafficModel
 from ctd_worker.detect.policy import Policy
@@ -42,15 +43,16 @@ class ResidualDetector:
         """One step, or a stretch of calm ones."""
         ended = self._incidents.begin_step(slabs[0].step)
         # All of the step's traffic, as arrays.
-        open_attacks, inherited = self._incidents.open_attacks(), self._incidents.inherited_victims()
-        evidence = self._model.observe(slabs, policy, open_attacks, inherited)
-        rises = find_rises(evidence, policy)
+        evidence = self._model.observe(slabs, policy, self._incidents.known_victims(slabs[-1].step))
+        turns = take_turns(evidence, self._incidents.open, policy)
+        screening = find_rises(evidence, policy, turns.waiting_hosts, self._incidents.room_for_rises())
         # The few targets that rose, one at a time.
-        alarms = apply_rules(rises)
-        attacks = find_attacks(evidence, alarms, self._incidents.open_prefixes(slabs[0].step), policy)
-        events, lesson = follow_attacks(evidence, attacks, self._incidents, policy)
+        alarms = apply_rules(screening.rises)
+        open_prefixes = self._incidents.open_prefixes(slabs[0].step)
+        attacks = find_attacks(evidence, alarms, open_prefixes, turns.waiting_hosts, policy)
+        events, lesson = follow_attacks(evidence, attacks, turns, self._incidents, policy)
         # Only now is it known which traffic must not be learned.
-        self._model.learn(evidence, rises, lesson, policy)
+        self._model.learn(evidence, screening, lesson, policy)
         self._calm.note_judged(slabs)
         return ended + events + self._incidents.end_step(slabs[-1].step)
 

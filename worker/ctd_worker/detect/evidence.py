@@ -1,8 +1,9 @@
 """All that is known of one step, once it is measured and before anything is decided."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +21,16 @@ from ctd_worker.detect.networks import Network
 from ctd_worker.steps.keys import Indices
 
 
-@dataclass(frozen=True, slots=True)
+class KnownVictims(NamedTuple):
+    """What the open incidents add to the evidence. `Evidence` explains the first two."""
+
+    open_attacks: Mapping[Network, Peaks]
+    suspected: Mapping[Network, int]
+    inherited: Sequence[Network]
+    """Those from a snapshot of format 1. Their traffic must not pass for usual in the new warm-up."""
+
+
+@dataclass(frozen=True)
 class Evidence:
     inflow: Inflow
     answers: Answers
@@ -33,11 +43,21 @@ class Evidence:
     """Of the hosts that have lately received sessions, the share that was seen to answer them."""
     open_attacks: Mapping[Network, Peaks]
     """The traffic of each announced incident."""
+    suspected: Mapping[Network, int]
+    """For each incident that is not announced yet, the steps since it began."""
 
     @property
     def regular_before(self) -> int:
         """The tick before which a source must have come to count as a regular client in a new attack."""
         return self.clients.regular_before(self.who.ticks.count)
+
+    @cached_property
+    def regular_before_by_host(self) -> Indices:
+        """Where an attack is suspected already, its sources must not become regular while it waits."""
+        ticks = np.full(len(self.inflow.host_keys), self.regular_before)
+        for victim, steps in sorted(self.suspected.items(), key=lambda each: each[1]):
+            ticks[self.inflow.hosts_in(victim)] = self.regular_before - steps
+        return ticks
 
     def streams(self, places: Indices) -> "KnownStreams":
         return KnownStreams(self, places)
@@ -109,8 +129,8 @@ class KnownStreams(Streams):
     @property
     def regular(self) -> Mask:
         """Its source was a client of the host before the present attack could have begun."""
-        return self.regular_before(self._evidence.regular_before)
+        return self.regular_before(self._evidence.regular_before_by_host[self.hosts])
 
-    def regular_before(self, tick: int) -> Mask:
+    def regular_before(self, tick: int | Indices) -> Mask:
         """Its source was a client of the host before this tick, and before its own flow began."""
         return (self.acquaintance.since < tick - self.lasted) | (self.peak_as_peer > 0)

@@ -1,6 +1,6 @@
 """All that the detector has learned. It measures a step against that, and afterwards learns from the step."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -10,10 +10,9 @@ from ctd_worker.detect.arrays import Mask
 from ctd_worker.detect.baselines import readings
 from ctd_worker.detect.baselines.clients import ClientMemory
 from ctd_worker.detect.baselines.lesson import Lesson
-from ctd_worker.detect.baselines.peaks import Peaks
 from ctd_worker.detect.baselines.usual_rates import MEAN_SECONDS
 from ctd_worker.detect.baselines.week import Week
-from ctd_worker.detect.evidence import Evidence
+from ctd_worker.detect.evidence import Evidence, KnownVictims
 from ctd_worker.detect.explain.what import What
 from ctd_worker.detect.explain.who import Who
 from ctd_worker.detect.measure.answers import read_answers, share_answering
@@ -23,6 +22,7 @@ from ctd_worker.detect.measure.targets import find_targets
 from ctd_worker.detect.networks import Network
 from ctd_worker.detect.policy import Policy
 from ctd_worker.detect.rises.rise import Rise
+from ctd_worker.detect.rises.screening import Screening
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.detect.state import StoredResidual
 from ctd_worker.detect.status import Clock, View
@@ -49,14 +49,7 @@ class TrafficModel:
         slab, self.exports = self.exports.spread(slab, longest, self._settings, self._shortfall)
         return slab
 
-    def observe(
-        self,
-        slabs: Sequence[Slab],
-        policy: Policy,
-        open_attacks: Mapping[Network, Peaks],
-        unlearnable: Sequence[Network],
-    ) -> Evidence:
-        """`unlearnable` are victims whose traffic must not pass for usual, though it began in the warm-up."""
+    def observe(self, slabs: Sequence[Slab], policy: Policy, victims: KnownVictims) -> Evidence:
         flowing, self.long_flows = self.long_flows.beside(slabs, self._settings, self._shortfall)
         paths = self.paths.with_slabs(slabs)
         self._shortfall[Bound.PATHS] += len(paths.branches.streams) >= MAX_BRANCHES
@@ -64,18 +57,33 @@ class TrafficModel:
         inflow = read_inflow(slabs, flowing, policy, self._settings.step, paths)
         targets = find_targets(inflow)
         with self._timing("what"):
-            what = self.what.observe(inflow, targets, _streams_to(inflow, unlearnable))
+            what = self.what.observe(inflow, targets, _streams_to(inflow, victims.inherited))
         with self._timing("who"):
             answers = read_answers(inflow, self.sent)
             who = self.who.observe(inflow, targets, answers, policy)
         self._shortfall[Bound.CROWDS] += who.crowds.left_out
         self.sent, self.unexplained = answers.sent, who.unexplained_share(who.crowds.large)
         return Evidence(
-            inflow, answers, targets, what, who, self.clients, self.week, self.answering_share, open_attacks
+            inflow,
+            answers,
+            targets,
+            what,
+            who,
+            self.clients,
+            self.week,
+            self.answering_share,
+            victims.open_attacks,
+            victims.suspected,
         )
 
-    def learn(self, evidence: Evidence, rises: Sequence[Rise], lesson: Lesson, policy: Policy) -> None:
-        inflow, calm_hosts = evidence.inflow, _calm_hosts(evidence, rises, lesson)
+    def learn(self, evidence: Evidence, screening: Screening, lesson: Lesson, policy: Policy) -> None:
+        inflow = evidence.inflow
+        if left_out := np.count_nonzero(screening.left_out):
+            self._shortfall[Bound.RISES] += int(left_out)
+            hosts = evidence.targets.hosts_within(screening.left_out, len(inflow.host_keys))
+            # What has no past must get one, or it would stand out for ever.
+            lesson.leave_unjudged(hosts[inflow.hosts] & ~evidence.what.early)
+        calm_hosts = _calm_hosts(evidence, screening.rises, lesson)
         with self._timing("what"):
             self.what.learn(inflow, evidence.what, lesson, calm_hosts)
             self._remember(evidence, lesson, policy)

@@ -126,8 +126,6 @@ class PaperDetector:
         onset = Onset(
             incident_id(str(victim), inflow.step), str(victim), "paper", inflow.step, 0, NO_TRAFFIC, None
         )
-        incident = Incident.begin(onset, Peaks.none(), [])
-        events = [] if victim in self._incidents.open else self._incidents.admit(victim, incident, sighting)
-        if victim in self._incidents.open:
-            events += self._incidents.observe(victim, sighting, 0.0, beyond_limits=True)
-        return events
+        if victim not in self._incidents.open:
+            self._incidents.admit(victim, Incident.begin(onset, Peaks.none(), []), sighting)
+        return self._incidents.observe(victim, sighting, 0.0, beyond_limits=True)

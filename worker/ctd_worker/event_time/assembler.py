@@ -9,6 +9,7 @@ from typing import Any
 from ctd_worker.event_time.clock import PartitionClock, StoredClock, Verdict
 from ctd_worker.event_time.parcel import Parcel
 from ctd_worker.event_time.timing import Timing
+from ctd_worker.steps.shedding import Protects
 from ctd_worker.steps.slab import Slab, merge
 from ctd_worker.stored import Part
 
@@ -54,9 +55,15 @@ class Assembler:
     idle, the slabs depend on each partition's own sequence of parcels and not on how those interleave.
     """
 
-    def __init__(self, timing: Timing, max_pairs: int, state: StoredSteps | None = None) -> None:
+    def __init__(
+        self,
+        timing: Timing,
+        max_pairs: int,
+        state: StoredSteps | None = None,
+        protects: Protects | None = None,
+    ) -> None:
         self._timing = timing
-        self._max_pairs = max_pairs
+        self._max_pairs, self._protects = max_pairs, protects
         self._tally = StepTally()
         self._clocks: dict[int, PartitionClock] = {}
         self._open: dict[int, list[Slab]] = {}
@@ -239,7 +246,7 @@ class Assembler:
                 self._compact(part.step)
 
     def _compact(self, step: int) -> Slab:
-        slab = merge(self._open[step], self._max_pairs)
+        slab = merge(self._open[step], self._max_pairs, self._protects)
         self._open_rows += len(slab) - sum(map(len, self._open[step]))
         self._open[step] = [slab]
         return slab

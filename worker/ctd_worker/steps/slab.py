@@ -10,13 +10,12 @@ from numpy.typing import NDArray
 
 from ctd_worker.flows.records import Addresses, Flows
 from ctd_worker.steps.census import Census, ExporterCount, add_censuses, take_census
-from ctd_worker.steps.keys import address_keys, combine, find, prefixes, run_starts
-from ctd_worker.steps.pairing import LAST_KEY, Pairing, population
+from ctd_worker.steps.keys import address_keys, prefixes, run_starts
+from ctd_worker.steps.pairing import add_up_pairs
 from ctd_worker.steps.paths import NO_BRANCHES, Branches, add_branches, add_names
 from ctd_worker.steps.rows import (
     DST,
     SRC,
-    WIDTH,
     Rows,
     counts,
     from_version_1,
@@ -25,9 +24,9 @@ from ctd_worker.steps.rows import (
     take,
     widened,
 )
+from ctd_worker.steps.shedding import NOTHING_SHED, Protects, Shedding, counts_before, shed
 from ctd_worker.stored import Part, read_part, version_of
 
-_NO_ROWS = np.empty((0, WIDTH), np.uint64)
 _MIGRATIONS = {1: from_version_1, 2: from_version_2}
 
 
@@ -43,6 +42,8 @@ class StoredSlab(Part, frozen=True, tag=3):
     exporters: tuple[tuple[int, ExporterCount], ...] = ()
     branches: Branches = NO_BRANCHES
     interface_names: tuple[tuple[int, str], ...] = ()
+    last_sampled: int | None = None
+    heavy_above: float = 0.0
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -57,12 +58,7 @@ class Slab:
     """floor(ts / step_seconds)."""
     records: int
     rows: Rows
-    shed: int = 0
-    """Pairs that were dropped; an estimate, since counting them would take remembering them."""
-    remainders: Rows = field(default_factory=lambda: _NO_ROWS)
-    """The dropped rows, added up by destination."""
-    last_whole: int = LAST_KEY
-    """Destinations with a greater key have no remainder: their rows are only a sample."""
+    shedding: Shedding = NOTHING_SHED
     exporters: Census = field(default_factory=dict)
     """Of all the step's records: those that were shed too, and in a shard those of the other shards."""
     branches: Branches = NO_BRANCHES
@@ -72,6 +68,11 @@ class Slab:
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    @property
+    def shed(self) -> int:
+        """About how many pairs were dropped."""
+        return self.shedding.pairs
 
     @property
     def src(self) -> Addresses:
@@ -96,11 +97,13 @@ class Slab:
             self.records,
             self.rows.T,
             self.shed,
-            self.remainders.T,
-            self.last_whole,
+            self.shedding.remainders.T,
+            self.shedding.last_whole,
             tuple(self.exporters.items()),
             self.branches,
             tuple(self.interface_names.items()),
+            self.shedding.last_sampled,
+            self.shedding.heavy_above,
         )
 
     @classmethod
@@ -111,13 +114,19 @@ class Slab:
             state = {key: value for key, value in state.items() if key != "version"}
         stored = read_part(StoredSlab, state, "slab")
         rows, remainders = migrate(stored.rows.T), migrate(stored.remainders.T)
+        if not stored.shed:
+            shedding = NOTHING_SHED
+        elif stored.last_sampled is None:
+            shedding = Shedding.of_an_older_slab(len(rows), stored.shed, remainders, stored.last_whole)
+        else:
+            shedding = Shedding(
+                stored.shed, remainders, stored.last_whole, stored.last_sampled, stored.heavy_above
+            )
         return cls(
             stored.step,
             stored.records,
             rows,
-            stored.shed,
-            remainders,
-            stored.last_whole,
+            shedding,
             dict(stored.exporters),
             stored.branches,
             dict(stored.interface_names),
@@ -147,33 +156,25 @@ def split_steps(flows: Flows, step_seconds: float) -> list[Slab]:
     ]
 
 
-def merge(parts: Sequence[Slab], max_pairs: int) -> Slab:
+def merge(parts: Sequence[Slab], max_pairs: int, protects: Protects | None = None) -> Slab:
     """Add up parts of one step, keeping at most `max_pairs` pairs.
 
     The result is the same, bit for bit, however the records were ordered, batched and merged before.
+    `shedding.py` explains the one exception, and `protects`.
     """
-    slab = _merge_rows(parts, max_pairs)
-    return replace(
-        slab,
+    rows_of_parts = [part.rows for part in parts]
+    rows, shedding = add_up_pairs(rows_of_parts), NOTHING_SHED
+    if len(rows) > max_pairs or any(part.shed for part in parts):
+        rows, shedding = shed(rows, [part.shedding for part in parts], max_pairs, protects)
+    return Slab(
+        parts[0].step,
+        sum(part.records for part in parts),
+        rows,
+        shedding,
         exporters=add_censuses([part.exporters for part in parts]),
-        branches=add_branches(slab.rows, [part.rows for part in parts], [part.branches for part in parts]),
+        branches=add_branches(rows, rows_of_parts, [part.branches for part in parts]),
         interface_names=add_names([part.interface_names for part in parts]),
     )
-
-
-def _merge_rows(parts: Sequence[Slab], max_pairs: int) -> Slab:
-    step, records = parts[0].step, sum(part.records for part in parts)
-    pairing = Pairing([part.rows for part in parts])
-    if len(pairing) <= max_pairs and not any(part.shed for part in parts):
-        return Slab(step, records, pairing.add_up())
-    room = max_pairs // 2
-    kept, pairs = pairing.sample(room)
-    rows = pairing.add_up(kept)
-    last_whole = min(pairing.last_whole(room), *(part.last_whole for part in parts))
-    remainders = pairing.remainders(kept, [part.remainders for part in parts], last_whole)
-    # Only shards of a slab that had already shed are smaller than the room.
-    shed = max(pairs - len(rows), 1) if len(pairing) >= room else sum(part.shed for part in parts)
-    return Slab(step, records, rows, shed, remainders, last_whole)
 
 
 def shard(slab: Slab, count: int) -> list[Slab]:
@@ -183,27 +184,18 @@ def shard(slab: Slab, count: int) -> list[Slab]:
     """
     if count == 1:
         return [slab]
+    remainders = slab.shedding.remainders
     owner, remainder_owner = (
-        address_keys(prefixes(rows[:, DST])) % count for rows in (slab.rows, slab.remainders)
+        address_keys(prefixes(rows[:, DST])) % count for rows in (slab.rows, remainders)
     )
     shards, before = [], 0
     for index in range(count):
-        rows = take(slab.rows, (owner == index).nonzero()[0])
-        records, shed = (
-            total * (before + len(rows)) // max(len(slab), 1) - total * before // max(len(slab), 1)
-            for total in (slab.records, slab.shed)
-        )
-        remainders = slab.remainders[remainder_owner == index]
-        shed = max(shed, len(remainders), int(slab.last_whole != LAST_KEY))
+        rows, whole = take(slab.rows, (owner == index).nonzero()[0]), max(len(slab), 1)
+        records = slab.records * (before + len(rows)) // whole - slab.records * before // whole
+        # The merge that follows estimates anew how many pairs this shard has lost.
+        shedding = replace(slab.shedding, remainders=remainders[remainder_owner == index])
         shards.append(
-            replace(
-                slab,
-                records=records,
-                rows=rows,
-                shed=shed,
-                remainders=remainders,
-                branches=slab.branches.of(rows),
-            )
+            replace(slab, records=records, rows=rows, shedding=shedding, branches=slab.branches.of(rows))
         )
         before += len(rows)
     return shards
@@ -215,15 +207,5 @@ def estimate_totals(slab: Slab) -> tuple[NDArray[np.float64], NDArray[np.float64
     Returns the number of sources, shape (d,), and the sums of `rows.counts`, shape (d, 5).
     """
     starts = run_starts(*slab.dst.T).nonzero()[0]
-    sources = np.add.reduceat(run_starts(*slab.dst.T, *slab.src.T), starts, dtype=np.float64)
-    totals = np.add.reduceat(counts(slab.rows), starts)
-    if not slab.shed:
-        return sources, totals
-    keys = address_keys(slab.dst[starts])
-    last_pairs = combine(address_keys(slab.src[np.append(starts[1:], len(slab)) - 1]), keys)
-    estimates = np.maximum(sources, population(sources, last_pairs))
-    sampled = keys > slab.last_whole
-    totals[sampled] *= (estimates / sources)[sampled, None]
-    places, trimmed = find(address_keys(slab.remainders[:, DST]), keys)
-    totals[trimmed] += counts(slab.remainders)[places[trimmed]]
-    return np.where(sampled | trimmed, estimates, sources), totals
+    pairs = run_starts(*slab.dst.T, *slab.src.T) * (slab.shedding.scales if slab.shed else 1.0)
+    return np.add.reduceat(pairs, starts), np.add.reduceat(counts_before(slab.rows, slab.shedding), starts)

@@ -91,7 +91,7 @@ class ClientMemory:
     def learn(self, inflow: Inflow, tick: int, lesson: Lesson) -> None:
         """Note the step's pairs; of a very large step, a part that changes from tick to tick."""
         # Attackers are noted only where they may reconnect: forged ones would crowd out the real clients.
-        worth_noting = ~(lesson.alarmed & inflow.kind.unsolicited)
+        worth_noting = ~(lesson.alarmed & inflow.kind.unsolicited) & ~lesson.unjudged
         noted = (worth_noting & inflow.watched & inflow.fresh).nonzero()[0]
         stride = len(noted) // MOST_A_STEP + 1
         noted = noted[tick % stride :: stride]

@@ -65,6 +65,9 @@ class Peaks(Part, frozen=True, tag=3):
             self.kinds[chosen], self.packets[chosen], self.smallest[chosen], self.largest[chosen]
         )
 
+    def holds(self, kinds: Kinds) -> Mask:
+        return find(self.kinds.view(np.uint64), kinds.view(np.uint64))[1]
+
     def packets_of(self, kinds: Kinds) -> Floats:
         """The peak in each of these kinds, or 0."""
         places, found = find(self.kinds.view(np.uint64), kinds.view(np.uint64))

@@ -86,7 +86,7 @@ class SourcesLesson:
     accepted: SourceCounts
     """Those that are usual at once."""
     announced: Mask
-    """The victims. Their bursts are not remembered, unlike those that were too short to be announced."""
+    """Victims, and unjudged targets. Their bursts are not remembered, unlike those too short to announce."""
     unlearned: Mask
     """What has been learned of these so far was an attack."""
 

@@ -88,7 +88,7 @@ class Who:
             counts=tally.all,
             innocent=tally.all - tally.of(lesson.alarmed),
             accepted=tally.of(lesson.usual_at_once(view.early, self.ticks)),
-            announced=tally.of(lesson.announced).packets > 0,
+            announced=tally.of(lesson.announced | lesson.unjudged).packets > 0,
             unlearned=tally.of(lesson.from_the_start).packets > 0,
         )
         self._usual.learn(by_target, view.past, self.ticks, policy.source_floor)

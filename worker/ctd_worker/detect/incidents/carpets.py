@@ -1,24 +1,29 @@
 """Carpet bombing: telling an attack on many hosts from attacks on a few, and finding its prefix."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ctd_worker.detect.arrays import Floats, group_totals, share_of
+from ctd_worker.detect.arrays import Floats, Mask, group_totals, share_of
 from ctd_worker.detect.evidence import Evidence
 from ctd_worker.detect.incidents.attack import Attack
-from ctd_worker.detect.measure.targets import FEWEST_HOSTS_OF_A_CARPET, NARROWEST, WIDEST, Target, family_of
+from ctd_worker.detect.measure.targets import (
+    FEWEST_HOSTS_OF_A_CARPET,
+    NARROWEST,
+    OWN_ATTACK_SHARE,
+    WIDEST,
+    Target,
+    family_of,
+)
 from ctd_worker.detect.networks import Network
 from ctd_worker.detect.policy import Policy
 from ctd_worker.detect.rises.alarm import KEEPS_OPEN, Alarm
 from ctd_worker.flows.records import Addresses
-from ctd_worker.steps.keys import Keys
+from ctd_worker.steps.keys import Keys, find
 from ctd_worker.steps.kinds import KIND_BITS
 
-OWN_ATTACK_SHARE = 0.15
-"""A host that takes more than this share of a prefix's surplus in one kind is attacked by itself."""
 ONE_SIDED_SHARE = 0.9
 """A prefix is too wide to be the victim if one of its halves takes this share of the attack."""
 HIT_SHARE_OF_EVEN = 0.25
@@ -32,9 +37,9 @@ _BITS_OF_AN_EIGHTH = 3
 class OpenPrefixes(NamedTuple):
     """The victims of the announced incidents that are no hosts."""
 
-    under_attack: Sequence[Network]
+    under_attack: list[Network]
     """Any carpet inside one of these is part of its attack."""
-    paused: Sequence[Network]
+    paused: list[Network]
     """They have been quiet for a while, so a carpet on a small part of one is another attack."""
 
 
@@ -50,30 +55,56 @@ def find_carpets(
     on_prefixes: Sequence[Alarm],
     on_hosts: Mapping[Target, Sequence[Alarm]],
     open_prefixes: OpenPrefixes,
+    waiting_hosts: Mask,
     policy: Policy,
 ) -> list[Attack]:
-    """The carpets that reach their limits, and those that keep one of the `open_prefixes` open."""
-    victims = evidence.inflow.host_keys[[host.number for host in on_hosts]]
-    scatters = [_scatter_of(alarm, victims, policy) for alarm in on_prefixes] + _neighbouring_victims(
-        evidence, on_hosts
-    )
-    scatters = [each for each in scatters if each.parts.any()]
-    if not scatters:
+    """The carpets that reach their limits, and those that keep one of the `open_prefixes` open.
+
+    The `waiting_hosts` are victims too, though they have no alarm in this step.
+    """
+    is_victim = waiting_hosts.copy()
+    is_victim[[host.number for host in on_hosts]] = True
+    victims = evidence.inflow.host_keys[is_victim]
+    scatters = [_scatter_of(alarm, victims, policy) for alarm in on_prefixes]
+    # No carpet is wider than the widest target, so each of those is searched by itself.
+    by_widest: defaultdict[Network, list[_Scatter]] = defaultdict(list)
+    for each in scatters + _neighbouring_victims(evidence, on_hosts):
+        if each.parts.any():
+            by_widest[_widest_around(each.alarm.target.network)].append(each)
+    if not by_widest:
         return []
-    parts = np.zeros(len(evidence.inflow))
-    for alarm, scattered in scatters:
-        parts[alarm.streams.places] = np.maximum(parts[alarm.streams.places], scattered)
-    streams = evidence.streams(np.flatnonzero(parts))
-    addresses, parts = streams.destinations, parts[streams.places]
+    open_within = defaultdict[Network, OpenPrefixes](lambda: OpenPrefixes([], []))
+    for prefix in open_prefixes.under_attack:
+        open_within[_widest_around(prefix)].under_attack.append(prefix)
+    for prefix in open_prefixes.paused:
+        open_within[_widest_around(prefix)].paused.append(prefix)
+    return [
+        carpet
+        for widest, own in by_widest.items()
+        for carpet in _carpets_within(evidence, widest, own, open_within[widest])
+    ]
+
+
+def _widest_around(network: Network) -> Network:
+    return network.widened(family_of(network).lengths[WIDEST])
+
+
+def _carpets_within(
+    evidence: Evidence, widest: Network, scatters: Sequence[_Scatter], open_prefixes: OpenPrefixes
+) -> list[Attack]:
+    places, owners = np.unique(
+        np.concatenate([each.alarm.streams.places for each in scatters]), return_inverse=True
+    )
+    parts = np.zeros(len(places))
+    np.maximum.at(parts, owners, np.concatenate([each.parts for each in scatters]))
+    streams, parts = evidence.streams(places[parts > 0]), parts[parts > 0]
+    addresses = streams.destinations
 
     prefixes, elsewhere = list(open_prefixes.under_attack), np.ones(len(streams), bool)
     for prefix in open_prefixes.under_attack:
         elsewhere &= ~prefix.contains(addresses)
-    widest = evidence.targets.prefixes[WIDEST][streams.hosts]
-    for number in np.unique(widest[elsewhere]).tolist():
-        own = elsewhere & (widest == number)
-        for found in _locate(evidence.targets[number].network, addresses[own], parts[own]):
-            prefixes.append(next((each for each in open_prefixes.paused if _are_alike(each, found)), found))
+    for found in _locate(widest, addresses[elsewhere], parts[elsewhere]):
+        prefixes.append(next((each for each in open_prefixes.paused if _are_alike(each, found)), found))
 
     carpets = []
     for prefix in dict.fromkeys(prefixes):
@@ -92,7 +123,7 @@ def _scatter_of(alarm: Alarm, victims: Keys, policy: Policy) -> _Scatter:
     """
     streams = alarm.streams
     of_its_host = group_totals(streams.hosts << KIND_BITS | streams.kind.number, alarm.parts)
-    scattered = ~np.isin(streams.source_keys, victims)
+    scattered = ~find(victims, streams.source_keys)[1]
     # Leaving one host out makes the next a larger share of the rest.
     while True:
         of_its_kind = group_totals(streams.kind.number, alarm.parts * scattered)

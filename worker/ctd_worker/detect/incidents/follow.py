@@ -14,34 +14,39 @@ from ctd_worker.detect.incidents.growth import is_growth
 from ctd_worker.detect.incidents.incident import DREGS, Incident
 from ctd_worker.detect.incidents.onset import begin_incident, regular_before
 from ctd_worker.detect.incidents.sighting import Sighting
-from ctd_worker.detect.incidents.tracker import MAX_INCIDENTS, Tracker
+from ctd_worker.detect.incidents.tracker import Tracker
+from ctd_worker.detect.incidents.turns import Turns
 from ctd_worker.detect.measure.long_flows import LONGEST_TIMEOUT_SECONDS
 from ctd_worker.detect.networks import Network
 from ctd_worker.detect.policy import Policy
 
-_MOST_ATTACKS = 2 * MAX_INCIDENTS
-
 
 def follow_attacks(
-    evidence: Evidence, attacks: Sequence[Attack], tracker: Tracker, policy: Policy
+    evidence: Evidence, attacks: Sequence[Attack], turns: Turns, tracker: Tracker, policy: Policy
 ) -> tuple[list[Event], Lesson]:
     """The step's events, and what may be learned from it."""
 
     def precedence(attack: Attack) -> tuple[bool, bool, float]:
-        return attack.victim not in tracker.open, attack.victim.is_host, -attack.streams.packets.sum()
+        return (
+            attack.victim not in evidence.open_attacks,
+            attack.victim.is_host,
+            -attack.streams.packets.sum(),
+        )
 
-    lesson, events = Lesson.of_a_calm_step(len(evidence.inflow)), []
-    for attack in sorted(attacks, key=precedence)[:_MOST_ATTACKS]:
+    lesson, events, attacked = (
+        Lesson.of_a_calm_step(len(evidence.inflow)),
+        [],
+        {each.victim for each in attacks},
+    )
+    for victim, (received, goes_on) in turns.waiting.items():
+        lesson.leave_unjudged(received.places[~received.rate_has_no_past])
+        if goes_on and victim not in attacked:
+            tracker.carry_on(victim, received)
+    for attack in sorted(attacks, key=precedence):
         events += _follow(evidence, attack, tracker, lesson, policy)
-    if len(tracker.open) >= MAX_INCIDENTS:
-        for attack in attacks:
-            # What found no room is an attack all the same.
-            lesson.held[attack.streams.places] |= attack.level >= 1 and attack.victim not in tracker.open
     for victim, peaks in tracker.open_attacks().items():
         streams = evidence.streams_to(evidence.inflow.hosts_in(victim))
-        lesson.held[streams.places] |= (
-            np.isin(streams.kind.number, peaks.kinds) | lesson.alarmed[streams.places]
-        )
+        lesson.held[streams.places] |= peaks.holds(streams.kind.number) | lesson.alarmed[streams.places]
     lesson.alarmed[lesson.accepted] = lesson.from_the_start[lesson.accepted] = False
     return events, lesson
 
@@ -70,13 +75,13 @@ def _follow(
     sighting = _sight(evidence, attack, tick)
     if not incident and sighting.attackers.fresh.any():
         new = begin_incident(evidence, attack, sighting, other_habits, tracker.doubts_within(victim, step))
-        events += tracker.admit(victim, new, sighting)
+        tracker.admit(victim, new, sighting)
     if victim not in tracker.open or not len(sighting.attackers):
         return events
     if tracker.open[victim].announced:
         _note_clients(evidence, victim, sighting, tracker)
-    beyond_limits = any(
-        each.rule == "ceiling" or each.sure_bits > policy.certain_bits for each in attack.alarms
+    beyond_limits = sighting.over_ceiling or any(
+        each.sure_bits > policy.certain_bits for each in attack.alarms
     )
     events += tracker.observe(victim, sighting, attack.alarm.patience, beyond_limits=beyond_limits)
     if is_growth(tracker.open[victim], evidence.inflow.seconds):
@@ -84,6 +89,8 @@ def _follow(
         lesson.accepted[sighting.received.places] = True
     elif tracker.open[victim].announced:
         lesson.announced[sighting.attackers.places] = ~sighting.known_peers
+    elif tracker.is_full:
+        lesson.leave_unjudged(attack.streams.places)
     return events
 
 
@@ -117,4 +124,5 @@ def _sight(evidence: Evidence, attack: Attack, tick: int) -> Sighting:
         known_mix=attack.alarm.may_be_clients,
         unexplained=evidence.who.unexplained_share(hosts),
         excess=attack.alarm.excess,
+        over_ceiling=any(each.rule == "ceiling" for each in attack.alarms),
     )

@@ -42,4 +42,6 @@ def looks_forged(sighting: Sighting, flows: float, repeats: float) -> bool:
     attackers = sighting.attackers
     in_session = attackers.kind.in_session & (attackers.samples > 1)
     real = attackers.kind.is_reply | sighting.regular | in_session
+    # Where pairs were shed, each repeat that the kept ones failed to show stands for several.
+    repeats += STANDARD_ERRORS * (float(attackers.scale.mean()) - 1)
     return bool(least_population(flows, repeats) >= FORGED_POPULATION and real.mean() < MOST_REAL_SHARE)

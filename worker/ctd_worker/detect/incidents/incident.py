@@ -28,9 +28,10 @@ from ctd_worker.detect.incidents.mix import tabulate_mix
 from ctd_worker.detect.incidents.profile import NO_PEERS, Profile
 from ctd_worker.detect.incidents.provisos import with_doubt
 from ctd_worker.detect.incidents.roster import Roster
-from ctd_worker.detect.incidents.sighting import NO_TRAFFIC, Sighting
+from ctd_worker.detect.incidents.sighting import NO_TRAFFIC, Sighting, traffic_of
 from ctd_worker.detect.incidents.upkeep import Scope, escapes, renew_filters
 from ctd_worker.detect.incidents.vectors import describe
+from ctd_worker.detect.measure.streams import Streams
 from ctd_worker.detect.measure.traits import KindColumns
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.steps.kinds import TCP
@@ -106,6 +107,8 @@ class Incident(Part, frozen=True, tag=3):
     needs: Peaks
     """What no safe filter may touch, besides the usual traffic."""
     paths: AttackPaths = UNSEEN
+    told_traffic: Traffic | None = None
+    """That of the latest event."""
 
     @classmethod
     def begin(cls, onset: Onset, needs: Peaks, other_habits: list[Profile]) -> "Incident":
@@ -157,7 +160,6 @@ class Incident(Part, frozen=True, tag=3):
         fresh, paths = attackers.where(attackers.fresh), self.paths.having_seen(attackers)
         if not len(fresh):
             return replace(self, roster=roster, paths=paths, alarmed_step=sighting.step)
-        traffic, exported = sighting.traffic, sighting.received.where(sighting.received.fresh).amounts
         flows = self.flows + len(fresh) * scale
         repeats = self.repeats + count_repeats(fresh, scale, self.roster, roster)
         are_few = roster.count <= MOST_STEADY_SENDERS and repeats >= STEADY_REPEATS * flows
@@ -167,17 +169,11 @@ class Incident(Part, frozen=True, tag=3):
             peaks = self.profile.peaks
             needs = needs.joined_by(peaks.where(~KindColumns(peaks.kinds).unsolicited))
         return replace(
-            self,
+            self.having_received(sighting.received, fresh),
             needs=needs,
             roster=roster,
             paths=paths,
-            last_step=sighting.step - int(fresh.age.min()),
-            alarmed_step=sighting.step,
             lasted=round(share_of(float(attackers.lasted @ attackers.packets), attackers.packets.sum())),
-            traffic=traffic,
-            peak=Traffic(*map(max, astuple(self.peak), astuple(traffic))),
-            packets=self.packets + float(exported.record_packets.sum()),
-            bytes=self.bytes + float(exported.record_bytes.sum()),
             unexplained=sighting.unexplained,
             flows=flows,
             repeats=repeats,
@@ -185,6 +181,30 @@ class Incident(Part, frozen=True, tag=3):
             profile=self.profile.joined_by(
                 Peaks.of_streams(attackers), roster.sample if are_few else NO_PEERS
             ),
+        )
+
+    def having_received(self, received: Streams, fresh: Streams) -> "Incident":
+        """With the rates and totals of a step under attack. `fresh` are the attack's new records, if any."""
+        step = received.inflow.step
+        if not len(fresh):
+            return replace(self, alarmed_step=step)
+        traffic, exported = traffic_of(received), received.where(received.fresh).amounts
+        return replace(
+            self,
+            last_step=step - int(fresh.age.min()),
+            alarmed_step=step,
+            traffic=traffic,
+            peak=Traffic(*map(max, astuple(self.peak), astuple(traffic))),
+            packets=self.packets + float(exported.record_packets.sum()),
+            bytes=self.bytes + float(exported.record_bytes.sum()),
+        )
+
+    def has_doubled(self, packets_per_second: float, bits_per_second: float) -> bool:
+        """Whether either of these rates is twice that of the latest event."""
+        told = self.told_traffic or self.traffic
+        return (
+            packets_per_second >= 2 * told.packets_per_second
+            or bits_per_second >= 2 * told.bits_per_second > 0
         )
 
     def case(self, sighting: Sighting, *, beyond_limits: bool) -> Case:

@@ -13,6 +13,8 @@ from ctd_worker.steps.keys import Keys, address_keys, distinct, prefixes, run_st
 from ctd_worker.stored import Part
 
 SAMPLE_SIZE = 8192
+SHORT_SAMPLE_SIZE, SHORT_LIST = 512, 256
+"""The same, and the most addresses, of a short roster. It takes a tenth of the room."""
 
 _LEAST_KEPT = 2048
 """The heaviest attackers that are kept by address, however few an event lists."""
@@ -30,15 +32,16 @@ class Roster(Part, frozen=True, tag=2):
     """The smallest keys, ascending."""
     scale: float
     """How many attackers one stands for, after shedding."""
+    is_short: bool = False
 
     @classmethod
-    def empty(cls) -> Self:
-        return cls(np.empty((0, 2), np.uint64), np.empty(0), np.empty(0, np.uint64), 1.0)
+    def empty(cls, *, is_short: bool = False) -> Self:
+        return cls(np.empty((0, 2), np.uint64), np.empty(0), np.empty(0, np.uint64), 1.0, is_short)
 
     def joined_by(self, addresses: Addresses, packets: Floats, scale: float, listed: int) -> Self:
         """With one step's attackers, which may repeat, keeping enough to list `listed` of them."""
-        keys, room = address_keys(addresses), max(listed, _LEAST_KEPT)
-        is_full = len(self.sample) == SAMPLE_SIZE
+        keys, room = address_keys(addresses), SHORT_LIST if self.is_short else max(listed, _LEAST_KEPT)
+        is_full = len(self.sample) == self._sample_size
         sample = np.sort(np.append(self.sample, keys[keys <= self.sample[-1]] if is_full else keys))
         heaviest = largest(packets, _CANDIDATES * room)
         everyone, places = distinct(np.append(address_keys(self.addresses), keys[heaviest]))
@@ -47,16 +50,19 @@ class Roster(Part, frozen=True, tag=2):
         examples[places] = np.arange(len(places))
         kept = largest(totals, room)
         addresses = np.concatenate([self.addresses, addresses[heaviest]])[examples[kept]]
-        return type(self)(
-            addresses, totals[kept], sample[run_starts(sample)][:SAMPLE_SIZE].copy(), max(self.scale, scale)
-        )
+        sample = sample[run_starts(sample)][: self._sample_size].copy()
+        return type(self)(addresses, totals[kept], sample, max(self.scale, scale), self.is_short)
+
+    @property
+    def _sample_size(self) -> int:
+        return SHORT_SAMPLE_SIZE if self.is_short else SAMPLE_SIZE
 
     @property
     def count(self) -> int:
-        """Exact up to `SAMPLE_SIZE`, and good to about 1% past it."""
+        """Exact while the sample holds them all, and then good to about 1%, or 5% if it is short."""
         seen = float(len(self.sample))
-        if seen == SAMPLE_SIZE:
-            seen = max(seen, (SAMPLE_SIZE - 1) * 2.0**64 / float(self.sample[-1]))
+        if seen == self._sample_size:
+            seen = max(seen, (seen - 1) * 2.0**64 / float(self.sample[-1]))
         return max(round(seen * self.scale), len(self.packets))
 
     def heaviest(self, count: int) -> list[str]:

@@ -17,6 +17,10 @@ def as_traffic(packets_per_second: float, bits_per_second: float, sources: float
     )
 
 
+def traffic_of(streams: Streams) -> Traffic:
+    return as_traffic(streams.rates.packets.sum(), streams.rates.bits.sum(), streams.count_sources())
+
+
 @dataclass(frozen=True, slots=True)
 class Sighting:
     received: Streams
@@ -31,6 +35,7 @@ class Sighting:
     """The alarm is for traffic such as normal hosts of this network receive from their clients."""
     unexplained: float
     excess: Excess | None
+    over_ceiling: bool = False
 
     @property
     def step(self) -> int:
@@ -50,5 +55,4 @@ class Sighting:
 
     @property
     def traffic(self) -> Traffic:
-        rates = self.received.rates
-        return as_traffic(rates.packets.sum(), rates.bits.sum(), self.received.count_sources())
+        return traffic_of(self.received)

@@ -6,7 +6,9 @@ from msgspec.structs import replace
 
 from ctd_worker.bounds import Bound, Shortfall
 from ctd_worker.detect.baselines.peaks import Peaks
-from ctd_worker.detect.events import EndReason, Event, Filter
+from ctd_worker.detect.events import EndReason, Event
+from ctd_worker.detect.evidence import KnownVictims
+from ctd_worker.detect.incidents import room
 from ctd_worker.detect.incidents.carpets import OpenPrefixes
 from ctd_worker.detect.incidents.doubt import Case
 from ctd_worker.detect.incidents.history import History, Series
@@ -14,15 +16,16 @@ from ctd_worker.detect.incidents.incident import Incident
 from ctd_worker.detect.incidents.liveness import has_stopped, status_of
 from ctd_worker.detect.incidents.profile import Profile
 from ctd_worker.detect.incidents.recurrence import Recurrence, StoredRecurrence
+from ctd_worker.detect.incidents.roster import Roster
 from ctd_worker.detect.incidents.sighting import Sighting
+from ctd_worker.detect.incidents.updates import updated
 from ctd_worker.detect.measure.long_flows import LONGEST_TIMEOUT_SECONDS
+from ctd_worker.detect.measure.streams import Streams
 from ctd_worker.detect.networks import Network
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.detect.status import OpenIncident
 from ctd_worker.steps.slab import Slab
 from ctd_worker.stored import Part
-
-MAX_INCIDENTS = 200
 
 QUIET_SECONDS = 300.0
 """An incident ends after so long without attack, so that pulses make one incident."""
@@ -32,11 +35,10 @@ LAPSE_SECONDS = 5.0
 """One that has not been announced yet is dropped after so long without alarm."""
 LONGEST_PATIENT_STEP_SECONDS = 20.0
 """An attack that fills a longer step has lasted long enough, and is announced at once."""
-UPDATE_SECONDS = 60.0
 SETTLED_SECONDS = 120.0
 """While an incident is younger, every step is judged at once. By then its size and its senders are known."""
-DISPLACING_SIZE = 2.0
-"""When there is no room, a new incident ends the smallest one if it is over this many times its size."""
+GIVES_WAY_SECONDS = 10.0
+"""When there is no room, an incident that has had no alarm for longer gives way to any new one."""
 
 _LATE_EXPORT_STEPS = 2
 _UPDATES_THAT_NOTE_ATTACKERS = (0, 2)
@@ -62,6 +64,7 @@ class Tracker:
         self.open = {
             Network.parse(incident.onset.victim): incident for incident in (stored.open if stored else ())
         }
+        self._announced = {victim for victim, incident in self.open.items() if incident.announced}
 
     def begin_step(self, step: int) -> list[Event]:
         """End what ran out before `step`, or everything if the clock went back."""
@@ -88,20 +91,28 @@ class Tracker:
         over = [victim for victim in sorted(due, key=due.__getitem__) if step is None or due[victim] <= step]
         return [event for victim in over for event in self.end(victim, due[victim], "quiet")]
 
-    def admit(self, victim: Network, incident: Incident, sighting: Sighting) -> list[Event]:
-        """Open an incident if it fits, if need be by ending a much smaller one."""
-        events = []
-        if len(self.open) >= MAX_INCIDENTS:
-            smallest = min(self.open, key=lambda each: self.open[each].peak.packets_per_second)
-            self.shortfall[Bound.INCIDENTS] += 1
-            if (
-                sighting.traffic.packets_per_second
-                <= DISPLACING_SIZE * self.open[smallest].peak.packets_per_second
-            ):
-                return []
-            events = self.end(smallest, sighting.step, "displaced")
+    @property
+    def is_full(self) -> bool:
+        return len(self._announced) >= room.MAX_INCIDENTS
+
+    def room_for_rises(self) -> int:
+        """How many new rises are worth judging in the next step."""
+        paused_before = self._paused_before(self._last_step or 0)
+        going_on = sum(self.open[victim].alarmed_step >= paused_before for victim in self._announced)
+        return max(room.MAX_INCIDENTS - going_on, 0) + room.CHALLENGERS
+
+    def admit(self, victim: Network, incident: Incident, sighting: Sighting) -> None:
+        """Open an incident. It takes none of the room until it is announced."""
+        if room.gets_a_short_roster(sighting.traffic, self.open.values()):
+            self.shortfall[Bound.ROSTERS] += 1
+            incident = replace(incident, roster=Roster.empty(is_short=True))
         self.open[victim] = incident
-        return events
+
+    def carry_on(self, victim: Network, received: Streams) -> None:
+        """Count a step under attack, in which the incident waits for its turn to be judged."""
+        incident = self.open[victim]
+        fresh = received.where(received.fresh & incident.profile.peaks.holds(received.kind.number))
+        self.open[victim] = incident.having_received(received, fresh)
 
     def observe(
         self, victim: Network, sighting: Sighting, patience: float, *, beyond_limits: bool
@@ -114,17 +125,26 @@ class Tracker:
         incident = self._settled(before.having_seen(sighting, self._settings), sighting.step)
         case = incident.case(sighting, beyond_limits=beyond_limits)
         incident = self.open[victim] = incident.judged(case, sighting.step)
+        displaced: list[Event] | None = []
         if incident.announced:
-            at_once = bool(before.doubt) != bool(incident.doubt) or incident.paths.has_news
-            told = self._update(incident, sighting, case, at_once=at_once)
+            told = updated(before, incident, sighting, case, self._settings)
+        elif self._has_lasted(incident, sighting, patience):
+            displaced = self._make_room(incident, sighting)
+            told = None if displaced is None else self._start(incident, sighting, case)
         else:
-            told = self._start(incident, sighting, case, patience)
-        if told is None:
+            told = None
+        if told is None or displaced is None:
             return []
-        self.open[victim] = told = replace(told, told_step=sighting.step, paths=told.paths.as_told())
+        self._announced.add(victim)
+        self.open[victim] = told = replace(
+            told, told_step=sighting.step, told_traffic=told.traffic, paths=told.paths.as_told()
+        )
         if told.updates in _UPDATES_THAT_NOTE_ATTACKERS:
             self._recurrence.remember(told.onset.id, told.onset.victim, told.roster.sample)
-        return [told.event("update" if incident.announced else "start", sighting.step, self._settings)]
+        return [
+            *displaced,
+            told.event("update" if incident.announced else "start", sighting.step, self._settings),
+        ]
 
     def add_needs(self, victim: Network, needs: Peaks) -> None:
         self.open[victim] = replace(self.open[victim], needs=self.open[victim].needs.joined_by(needs))
@@ -133,6 +153,7 @@ class Tracker:
         incident = self.open.pop(victim)
         if not incident.announced:
             return []
+        self._announced.remove(victim)
         attackers = incident.roster.sample[: 0 if reason == "growth" else None]
         self._recurrence.remember(incident.onset.id, incident.onset.victim, attackers)
         if reason != "growth":
@@ -172,11 +193,13 @@ class Tracker:
                     paused.append(victim)
         return OpenPrefixes(under_attack, paused)
 
-    def inherited_victims(self) -> list[Network]:
-        """Those from a snapshot of format 1, which have no excess until a rule has seen them."""
-        return [
-            victim for victim, incident in self.open.items() if incident.announced and not incident.excess
-        ]
+    def known_victims(self, step: int) -> KnownVictims:
+        suspected = {
+            victim: step - each.onset.step for victim, each in self.open.items() if not each.announced
+        }
+        # Those of format 1 have no excess until a rule has seen them.
+        inherited = [victim for victim, each in self.open.items() if each.announced and not each.excess]
+        return KnownVictims(self.open_attacks(), suspected, inherited)
 
     def to_state(self) -> StoredIncidents:
         earlier = self._recurrence.to_state(), list(self.history.series)
@@ -195,14 +218,9 @@ class Tracker:
                 habit = (habit or own).joined_by(series.profile.peaks, own.peers)
         return replace(incident, early_packets=own.packets, habit=habit)
 
-    def _start(self, incident: Incident, sighting: Sighting, case: Case, patience: float) -> Incident | None:
-        """The incident as it is announced, or None if it must wait."""
+    def _start(self, incident: Incident, sighting: Sighting, case: Case) -> Incident:
+        """The incident as it is announced."""
         settings = self._settings
-        # A stretch of calm steps that is above the limit on average has lasted already.
-        lasted = sighting.step - incident.onset.step + sighting.received.inflow.steps - 1
-        too_young = lasted < settings.steps_in(patience)
-        if too_young and settings.step <= LONGEST_PATIENT_STEP_SECONDS:
-            return None
         resembles = self._recurrence.resemblance(incident.roster.sample)
         like = self._like(incident, sighting.step)
         recurs = self.history.count(like, sighting.step)
@@ -211,19 +229,24 @@ class Tracker:
                 incident = replace(incident, habit=series.profile)
         return replace(incident.characterised(sighting, case, settings), resembles=resembles, recurs=recurs)
 
-    def _update(
-        self, incident: Incident, sighting: Sighting, case: Case, *, at_once: bool
-    ) -> Incident | None:
-        """Updates come after 2, 4, 8... steps and then once a minute, and at once if the filters change."""
-        settings = self._settings
-        longest_pause = max(settings.steps_in(UPDATE_SECONDS), 2)
-        pause = min(2 ** min(incident.updates + 1, longest_pause), longest_pause)
-        due = sighting.step - (incident.told_step or 0) >= pause
-        has_news = sighting.attackers.fresh.any() and (due or incident.escapes_filters(sighting))
-        if not (has_news or at_once):
-            return None
-        told = replace(incident.characterised(sighting, case, settings), updates=incident.updates + due)
-        return told if due or at_once or _advice(told) != _advice(incident) else None
+    def _make_room(self, incident: Incident, sighting: Sighting) -> list[Event] | None:
+        """The end of the incident that gives way to this one, if any must. None if there is no room."""
+        if not self.is_full or (sighting.over_ceiling and len(self._announced) < 2 * room.MAX_INCIDENTS):
+            return []
+        announced = {victim: each for victim, each in self.open.items() if each.announced}
+        self.shortfall[Bound.INCIDENTS] += 1
+        loser = room.gives_way(incident, announced, self._paused_before(sighting.step))
+        return None if loser is None else self.end(loser, sighting.step, "displaced")
+
+    def _paused_before(self, step: int) -> int:
+        return step - self._settings.steps_in(GIVES_WAY_SECONDS)
+
+    def _has_lasted(self, incident: Incident, sighting: Sighting, patience: float) -> bool:
+        # A stretch of calm steps that is above the limit on average has lasted already.
+        lasted = sighting.step - incident.onset.step + sighting.received.inflow.steps - 1
+        return (
+            lasted >= self._settings.steps_in(patience) or self._settings.step > LONGEST_PATIENT_STEP_SECONDS
+        )
 
     def _last_chance(self, incident: Incident) -> int:
         """The step at whose end the incident is over, unless it is attacked again by then."""
@@ -232,8 +255,3 @@ class Tracker:
             return incident.alarmed_step + steps_in(LAPSE_SECONDS)
         between_records = min(incident.lasted, steps_in(LONGEST_TIMEOUT_SECONDS)) + _LATE_EXPORT_STEPS
         return incident.last_step + max(steps_in(QUIET_SECONDS), between_records)
-
-
-def _advice(incident: Incident) -> list[Filter]:
-    """What the filters match and whether they are safe, without their shares."""
-    return [replace(rule, attack_share=0.0, usual_share=0.0) for rule in incident.standing_filters]

@@ -15,7 +15,11 @@ from ctd_worker.detect.rises.alarm import Alarm
 
 
 def find_attacks(
-    evidence: Evidence, alarms: Sequence[Alarm], open_prefixes: OpenPrefixes, policy: Policy
+    evidence: Evidence,
+    alarms: Sequence[Alarm],
+    open_prefixes: OpenPrefixes,
+    waiting_hosts: Mask,
+    policy: Policy,
 ) -> list[Attack]:
     """Prefixes first, then hosts."""
     if not alarms:
@@ -25,7 +29,7 @@ def find_attacks(
         if alarm.target.is_host:
             by_host[alarm.target].append(alarm)
     on_prefixes = [alarm for alarm in alarms if not alarm.target.is_host]
-    attacks = find_carpets(evidence, on_prefixes, by_host, open_prefixes, policy)
+    attacks = find_carpets(evidence, on_prefixes, by_host, open_prefixes, waiting_hosts, policy)
 
     in_carpet = np.zeros(len(evidence.inflow), bool)
     for carpet in attacks:

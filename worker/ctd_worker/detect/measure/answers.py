@@ -119,6 +119,6 @@ def _returned(forward: Keys, reverse: Keys, amounts: Amounts, places: Indices) -
 def _is_calling(inflow: Inflow) -> Mask:
     """The hosts that send to clearly more peers than they hear from. A victim only ever answers."""
     hosts, is_host = find(inflow.host_keys, inflow.source_keys[inflow.first_of_pair])
-    called = np.bincount(hosts[is_host], minlength=len(inflow.host_keys))
+    called = np.bincount(hosts[is_host], inflow.scale[inflow.first_of_pair][is_host], len(inflow.host_keys))
     calling: Mask = called > CALLER_MARGIN * inflow.by_host(inflow.first_of_pair * inflow.scale)
     return calling

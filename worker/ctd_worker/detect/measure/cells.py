@@ -36,7 +36,11 @@ class Cells:
 
     def holding(self, streams: Indices) -> Indices:
         """Shape (widths, streams): the cells that hold each of these streams, its host's first."""
-        places, first = [self.cell_of_stream[streams]], 0
+        return self.above(self.cell_of_stream[streams])
+
+    def above(self, of_hosts: Indices) -> Indices:
+        """Shape (widths, cells): these cells of hosts, and those of the prefixes that hold each."""
+        places, first = [of_hosts], 0
         for wider in self.wider_cells:
             places.append(wider[places[-1] - first] + first + len(wider))
             first += len(wider)

@@ -22,7 +22,8 @@ from ctd_worker.flows.records import Addresses
 from ctd_worker.steps import rows as layout
 from ctd_worker.steps.keys import Indices, Keys, address_keys, combine, distinct, pack_keys, run_starts
 from ctd_worker.steps.kinds import NO_SERVICE, Kinds, make_kinds, split_kinds
-from ctd_worker.steps.slab import Slab, estimate_totals
+from ctd_worker.steps.shedding import counts_before
+from ctd_worker.steps.slab import Slab
 
 SAMPLES_OF_A_CONNECTION = 3.0
 """So many sampled packets between the same ports show a real connection, which forged sources lack."""
@@ -78,8 +79,16 @@ class Inflow:
             bits=bits,
             connections=self.amounts.connections / self.seconds,
             squared_sizes=packets * mean_squared_size,
-            variance=packets * grain * self.weight,
+            variance=packets * grain * self.weight + self.shedding_variance,
         )
+
+    @cached_property
+    def shedding_variance(self) -> Floats:
+        """The variance of each stream's packets a second that comes from standing for dropped streams."""
+        estimated = self.amounts.packets
+        added = np.maximum(estimated - Amounts(layout.counts(self.rows).T).packets, 0)
+        variance: Floats = estimated * added / self.seconds**2
+        return variance
 
     @cached_property
     def first_of_pair(self) -> Mask:
@@ -107,6 +116,16 @@ class Inflow:
         return sum_by(self.hosts, values, len(self.host_keys))
 
     def hosts_in(self, network: Network) -> Indices:
+        if network not in self._hosts_found:
+            self._hosts_found[network] = self._find_hosts(network)
+        return self._hosts_found[network]
+
+    @cached_property
+    def _hosts_found(self) -> dict[Network, Indices]:
+        """Each stage asks for the hosts of every open incident."""
+        return {}
+
+    def _find_hosts(self, network: Network) -> Indices:
         if not network.is_host:
             return np.flatnonzero(network.contains(self.host_addresses))
         [key] = address_keys(network.address)
@@ -138,8 +157,9 @@ def read_inflow(
     counted = Amounts(layout.counts(rows).T)
     scale, amounts = np.ones(len(rows)), counted
     if slab.shed:
-        scale, amounts = _before_shedding(slab, flowing.rows[len(slab) :])
-        scale, amounts = scale[order], amounts[order]
+        running = layout.counts(flowing.rows[len(slab) :])
+        scale = np.append(slab.shedding.scales, np.ones(len(running)))[order]
+        amounts = Amounts(np.concatenate([counts_before(slab.rows, slab.shedding), running]).T)[order]
     if len(slabs) > 1:
         amounts = amounts * weights
         amounts.record_packets, amounts.record_bytes = counted.record_packets, counted.record_bytes
@@ -182,18 +202,3 @@ def _read_kinds(rows: layout.Rows) -> Kinds:
     parts = split_kinds(kinds)
     portless: Kinds = make_kinds(parts.protocol, NO_SERVICE, PORTS_UNKNOWN, parts.shape)
     return portless
-
-
-def _before_shedding(slab: Slab, running: layout.Rows) -> tuple[Floats, Amounts]:
-    """The scale and amounts of the slab's rows and then the running ones.
-
-    What was shed of a host's traffic is dealt out evenly among the streams that were kept.
-    """
-    kept = Amounts(layout.counts(slab.rows).T)
-    first_of_host = run_starts(*slab.dst.T)
-    hosts = first_of_host.cumsum() - 1
-    sources, totals = estimate_totals(slab)
-    kept_sources = sum_by(hosts, first_of_host | run_starts(*slab.src.T), len(sources))
-    missing = (Amounts(totals.T) - kept.summed_by(hosts, len(sources))) / np.bincount(hosts).astype(float)
-    scale = np.append((sources / kept_sources)[hosts], np.ones(len(running)))
-    return scale, Amounts(np.hstack([(kept + missing[hosts]).lines, layout.counts(running).T]))

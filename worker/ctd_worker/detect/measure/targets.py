@@ -14,6 +14,8 @@ from ctd_worker.steps.keys import Indices, Keys, address_keys, combine, distinct
 
 FEWEST_HOSTS_OF_A_CARPET = 7
 """An attack on fewer hosts is reported as an attack on each of them."""
+OWN_ATTACK_SHARE = 0.15
+"""A host that takes more than this share of a prefix's surplus in one kind is attacked by itself."""
 WIDENINGS = NARROWEST, _, WIDEST = 1, 2, 3
 """A host has the widening 0, and its three prefixes have these."""
 
@@ -76,6 +78,20 @@ class Targets:
         if target.is_host:
             return np.array([target.number])
         return np.flatnonzero(self.prefixes[target.widening] == target.number)
+
+    def holding_only(self, hosts: Mask) -> Mask:
+        """The targets that hold no host but the marked ones."""
+        marked = np.full(len(self), hosts.any())
+        if hosts.any():
+            marked[: len(hosts)] = hosts
+            for prefix_of_host in self.prefixes.values():
+                marked[prefix_of_host[~hosts]] = False
+        return marked
+
+    def hosts_within(self, targets: Mask, count: int) -> Mask:
+        """Which of the `count` hosts lie in a marked target."""
+        marked: Mask = np.any([targets[:count], *(targets[each] for each in self.prefixes.values())], 0)
+        return marked
 
     def with_crowd_prefixes(self, by_host: SourceCounts) -> SourceCounts:
         """Counts for all targets: each /24 and /48 gets its hosts' sums, and other prefixes 0."""

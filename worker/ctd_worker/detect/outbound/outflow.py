@@ -1,14 +1,14 @@
 """What crosses the border of the protected networks in one step, measured as the incoming traffic is."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from ctd_worker.bounds import Shortfall
-from ctd_worker.detect.arrays import Floats, Mask
-from ctd_worker.detect.measure.inflow import SAMPLES_OF_A_CONNECTION, Inflow, read_inflow
+from ctd_worker.detect.arrays import Mask
+from ctd_worker.detect.measure.inflow import read_inflow
 from ctd_worker.detect.measure.long_flows import LONGEST_TIMEOUT_SECONDS, LongFlows
 from ctd_worker.detect.measure.streams import Streams
 from ctd_worker.detect.measure.untimed import Exports
@@ -17,7 +17,7 @@ from ctd_worker.detect.policy import Policy
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.steps import rows as layout
 from ctd_worker.steps.keys import Indices, address_keys, may_be_among
-from ctd_worker.steps.pairing import population
+from ctd_worker.steps.shedding import NOTHING_SHED, Shedding
 from ctd_worker.steps.slab import Slab
 from ctd_worker.stored import Part
 
@@ -60,17 +60,17 @@ class Border(Part, frozen=True, tag=3):
         self, whole: Slab, policy: Policy, settings: DetectorSettings, shortfall: Shortfall
     ) -> tuple[Outflow | None, Self]:
         """The step's outflow, or None if nothing leaves; and the border after the step."""
-        rows = layout.take(whole.rows, np.flatnonzero(self._crossing(whole, policy)))
+        places = np.flatnonzero(self._crossing(whole, policy))
+        # A remainder does not say who sent it, so each row is only scaled.
+        shedding = Shedding(whole.shed, scales=whole.shedding.scales[places]) if whole.shed else NOTHING_SHED
+        crossing = Slab(whole.step, len(places), layout.take(whole.rows, places), shedding)
         longest = settings.steps_in(LONGEST_TIMEOUT_SECONDS) + 1
-        slab, exports = self.exports.spread(Slab(whole.step, len(rows), rows), longest, settings, shortfall)
+        slab, exports = self.exports.spread(crossing, longest, settings, shortfall)
         flowing, long_flows = self.long_flows.beside([slab], settings, shortfall)
         after = type(self)(long_flows, exports)
         if not policy.protects(flowing.rows[:, layout.SRC]).any():
             return None, after
         inflow = read_inflow([slab], flowing, _WATCH_ALL, settings.step)
-        if whole.shed:
-            scale = _scale_after_shedding(inflow, whole.last_whole)
-            inflow = replace(inflow, scale=scale, amounts=inflow.amounts * scale)
         to_local = policy.protects(inflow.host_addresses)[inflow.hosts]
         sent = Streams(inflow, np.flatnonzero(~to_local & policy.protects(inflow.rows[:, layout.SRC])))
         exempt = policy.exempts(sent.sources) | policy.exempts(sent.destinations)
@@ -86,16 +86,3 @@ class Border(Part, frozen=True, tag=3):
         may_answer = may_be_long | may_be_among(address_keys(slab.dst), address_keys(senders))
         crossing: Mask = leaving | (to_local & ~from_local & may_answer)
         return crossing
-
-
-def _scale_after_shedding(inflow: Inflow, last_whole: int) -> Floats:
-    """How many streams each stands for.
-
-    A spray has so many destinations that most have no remainder. Of their pairs, the slab keeps those with
-    the smallest keys, so the greatest key tells what share is left. A heavy stream stands only for itself.
-    """
-    sampled = inflow.fresh & (inflow.host_keys[inflow.hosts] > last_whole)
-    sampled &= inflow.samples < SAMPLES_OF_A_CONNECTION
-    if not (count := np.count_nonzero(sampled)):
-        return np.ones(len(inflow))
-    return np.where(sampled, max(population(count, inflow.pair_keys[sampled].max()) / count, 1.0), 1.0)

@@ -10,7 +10,8 @@ from ctd_worker.bounds import Bound, Shortfall
 from ctd_worker.detect.arrays import Mask, share_of
 from ctd_worker.detect.baselines.usual_rates import UsualMix
 from ctd_worker.detect.events import EndReason, Event
-from ctd_worker.detect.incidents.tracker import DISPLACING_SIZE, QUIET_SECONDS
+from ctd_worker.detect.incidents.room import DISPLACING_WEIGHT
+from ctd_worker.detect.incidents.tracker import QUIET_SECONDS
 from ctd_worker.detect.measure.streams import Streams
 from ctd_worker.detect.networks import Network
 from ctd_worker.detect.outbound.filters import Sending
@@ -95,7 +96,7 @@ class OutgoingTracker:
             # Those that opened in this step have no peak yet, and are the larger ones of the step.
             peaks = {pair: each.peak.packets_per_second or np.inf for pair, each in self.open.items()}
             smallest = min(peaks, key=peaks.__getitem__)
-            if flood.streams.rates.packets.sum() <= DISPLACING_SIZE * peaks[smallest]:
+            if flood.streams.rates.packets.sum() <= DISPLACING_WEIGHT * peaks[smallest]:
                 return []
             events.append(self.end(smallest, step, "displaced"))
         self.open[flood.sender, victim] = OutgoingIncident.begin(flood, victim, usual, step)

@@ -6,7 +6,7 @@ from ctd_worker.detect.arrays import Floats, Mask, group_totals, ratio, share_of
 from ctd_worker.detect.events import Excess
 from ctd_worker.detect.evidence import KnownStreams
 from ctd_worker.detect.measure.sources import FULLY_SUSPECT
-from ctd_worker.detect.quantities import Limit
+from ctd_worker.detect.quantities import STANDARD_ERRORS, Limit
 from ctd_worker.detect.rises.alarm import CLIENT_PATIENCE_SECONDS, KEEPS_OPEN, Alarm
 from ctd_worker.detect.rises.rise import Rise
 
@@ -39,7 +39,7 @@ def crowd_alarm(rise: Rise, allowed: float, floor: float, *, from_the_start: boo
         # A source that reaches many hosts, as a scanner does, is still one source.
         weights *= np.minimum(ratio(streams.scale, group_totals(streams.source_keys, weights)), 1)
     measured = float(weights.sum())
-    surplus = measured - allowed
+    surplus = measured - allowed - STANDARD_ERRORS * _shedding_error(streams, weights)
     if surplus < KEEPS_OPEN * floor:
         return None
     at_fault = _at_fault(streams, weights, allowed)
@@ -64,6 +64,14 @@ def crowd_alarm(rise: Rise, allowed: float, floor: float, *, from_the_start: boo
         may_be_clients=may_be_clients,
         from_the_start=from_the_start,
     )
+
+
+def _shedding_error(streams: KnownStreams, weights: Floats) -> float:
+    """The standard error of the weights' sum, where each source that was kept stands for several."""
+    if not (streams.scale > 1).any():
+        return 0.0
+    of_its_source = group_totals(streams.source_keys, weights)
+    return float(np.sqrt((weights * of_its_source * (1 - 1 / streams.scale)).sum()))
 
 
 def _at_fault(streams: KnownStreams, weights: Floats, usual: float) -> Mask:

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from ctd_worker.detect.arrays import Mask
 from ctd_worker.detect.evidence import KnownStreams
 from ctd_worker.detect.policy import TargetPolicy
@@ -25,7 +23,7 @@ def goes_on(rise: Rise, policy: TargetPolicy) -> Alarm | None:
         return None
 
     def counted(streams: KnownStreams) -> Mask:
-        return np.isin(streams.kind.number, attack.kinds) & ~streams.wanted
+        return attack.holds(streams.kind.number) & ~streams.wanted
 
     least = LEAST_SHARE_OF_PEAK * float(attack.packets.sum()) / KEEPS_OPEN
     limit = policy.floor.times(max(least / policy.floor.packets, 1.0))

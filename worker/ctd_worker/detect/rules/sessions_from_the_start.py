@@ -21,7 +21,7 @@ def sessions_from_the_start(rise: Rise, policy: TargetPolicy) -> Alarm | None:
     def counted(streams: KnownStreams) -> Mask:
         is_reply, is_full = streams.kind.is_reply, streams.kind.shape == FULL
         # Downloads have one size by nature, and the subscribers of a prefix may do nothing else.
-        downloads = is_reply & is_full if rise.target.is_host else is_reply | is_full
+        downloads: Mask = is_reply & is_full if rise.target.is_host else is_reply | is_full
         return (
             streams.rate_has_no_past
             & ~downloads
