@@ -1,4 +1,5 @@
 import json
+import re
 import signal
 
 import pytest
@@ -13,38 +14,47 @@ from tests.support.sample_events import start_event
 from tests.support.system import free_port, wait_for
 from tests.support.topics import create_topic, read_json, read_topic, unique_name
 
-SUCCESS = "Found 4 of 4 constructed attacks, with 0 false alarms."
+SUCCESS = "Found 5 of 5 constructed attacks, with 0 false alarms."
 SCENARIO = Scenario()
 
 
-def test_it_finds_its_attacks_on_the_embedded_cluster_whatever_the_variables_name(ctd_worker):
+def test_it_finds_its_attacks_on_the_embedded_cluster_whatever_the_variables_name(ctd_worker, tmp_path):
     production = {"CTD_BOOTSTRAP_SERVERS": f"127.0.0.1:{free_port()}", "CTD_KAFKA_SECURITY_PROTOCOL": "SSL"}
-    process = ctd_worker("demo", env=production)
+    process = ctd_worker("demo", env=production | {"TMPDIR": str(tmp_path)})
     assert process.wait() == 0
     assert "An embedded Kafka cluster is at" in process.stdout
     assert SUCCESS in process.stdout
-    assert process.stdout.count(" START ") == process.stdout.count(" END ") == 4
+    assert (process.stdout.count(" START "), process.stdout.count(" END ")) == (5, 4)
     assert not process.log
     lines = [" ".join(line.split()) for line in process.stdout.splitlines()]
     assert f"Decoy: flash crowd {SCENARIO.decoys[0].target} no alarm" in lines
-    _, few_servers, _, carpet, _ = process.stdout.split(" START ")
+    _, few_servers, _, carpet, _, outgoing = process.stdout.split(" START ")
     assert "5 attackers" in few_servers
     assert (
         "NOT safe to drop unless this is an attack (100% of the attack, 0% of usual traffic)" in few_servers
     )
     assert ": safe to drop (100% of the attack, 0% of usual traffic)" in carpet
+    assert "198.51.100.0/24 (Example Offices)" in carpet
+    assert "203.0.113.77 -> 198.18.0.0/15 (Example Agency)  SYN flood, outgoing" in outgoing
+    status = lines[lines.index("$ ctd-worker status") + 2]
+    assert status.startswith("203.0.113.77 -> 198.18.0.0/15 Example Agency SYN flood, outgoing")
+    [page] = tmp_path.glob("*/report.html")
+    assert lines[-1] == f"The report for Example Shop is at {page.as_uri()}"
+    assert set(re.findall(r"Example \w+", page.read_text())) == {"Example Shop"}
 
 
-def test_it_runs_twice_on_the_same_named_topics(ctd_worker, kafka):
+def test_it_runs_twice_on_the_same_named_topics(ctd_worker, kafka, tmp_path):
     flows, detections = unique_name("flows"), unique_name("detections")
     for seed in (1, 2):
-        topics = ("--input-topic", flows, "--output-topic", detections)
+        topics = ("--input-topic", flows, "--output-topic", detections, "--report", tmp_path / "r.html")
         process = ctd_worker("demo", "--bootstrap-servers", kafka, *topics, "--seed", seed)
         assert process.wait() == 0
         assert SUCCESS in process.stdout
         assert not process.log
-    starts = [event["victim"] for event in read_json(kafka, detections) if event["event"] == "start"]
-    assert starts == 2 * [attack.target for attack in SCENARIO.attacks]
+    events = read_json(kafka, detections)
+    victims = sorted(2 * [attack.target for attack in SCENARIO.with_outgoing_flood(to_the_end=False).attacks])
+    for kind in ("start", "end"):
+        assert sorted(event["victim"] for event in events if event["event"] == kind) == victims
 
 
 def test_it_keeps_going_on_temporary_topics_until_interrupted(ctd_worker, kafka):

@@ -1,12 +1,16 @@
 """The `demo` command."""
 
 import logging
+import math
 import secrets
+import tempfile
 import threading
 import time
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from datetime import UTC
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -16,17 +20,24 @@ from rich.text import Text
 
 from ctd_worker.cli.display import EventPrinter, make_console, print_table
 from ctd_worker.cli.flags import with_settings
+from ctd_worker.cli.listings import print_situations
+from ctd_worker.cli.report import write_page
 from ctd_worker.cli.signals import stop_on_signal
 from ctd_worker.cli.tail import read_events
 from ctd_worker.config.load import load_config
 from ctd_worker.config.model import Config
 from ctd_worker.demo.cluster import INPUT_PARTITIONS, Cluster, embedded_cluster
 from ctd_worker.demo.feed import feed, when_due
+from ctd_worker.demo.network import CUSTOMERS, PROTECTED, REPORTED_VICTIM
 from ctd_worker.demo.outcome import delay, incident_for, rightly_named
 from ctd_worker.demo.scenario import Scenario
 from ctd_worker.detect.events import Event
 from ctd_worker.errors import UserError
 from ctd_worker.flows.records import Flows
+from ctd_worker.history.archive import Archive
+from ctd_worker.history.customer_report import customer_report
+from ctd_worker.history.search import incidents_between
+from ctd_worker.history.standing import read_situations
 from ctd_worker.kafka.cluster.failures import describe
 from ctd_worker.kafka.worker import run_worker
 from ctd_worker.logs import log
@@ -59,6 +70,10 @@ def demo(
         bool,
         typer.Option("--traffic-only", help=f"Run no worker: only fill --input-topic, or {_TRAFFIC_TOPIC}."),
     ] = False,
+    report: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Write the customer's report here, not to a temporary file."),
+    ] = None,
     seed: Annotated[int, typer.Option(min=0, metavar="N", help="Seed of the generated traffic.")] = 0,
     metrics_port: Annotated[
         int, typer.Option(metavar="PORT", help="Serve /metrics on loopback; 0: off.")
@@ -83,7 +98,9 @@ def demo(
             "until_end": not keep_going,
             "metrics_port": metrics_port,
         }
-        config = load_config(flags, {})
+        is_one_off = not (keep_going or traffic_only)
+        hoster = {"customers": "customers.csv", "protect": PROTECTED, "outbound": is_one_off}
+        config = load_config(flags | hoster, {}, lambda _: CUSTOMERS.encode())
         cluster = Cluster(config.kafka)
         if bootstrap_servers and not traffic_only:
             own = [config.kafka.state_topic, config.kafka.dead_letter_topic, *temporary.values()]
@@ -91,9 +108,15 @@ def demo(
         kind = "Kafka" if bootstrap_servers else "An embedded Kafka cluster"
         console.print(f"{kind} is at {config.kafka.bootstrap_servers}.")
         scenario = Scenario.up_to(time.time(), config.timing.step, seed, endless=keep_going)
+        if is_one_off:
+            # A topic that is kept must not be left with an incident that never ends.
+            scenario = scenario.with_outgoing_flood(to_the_end=output_topic is None)
         try:
             show = _Show(config, cluster, scenario, stop, console)
-            (show.traffic if traffic_only else show.live if keep_going else show.once)()
+            if is_one_off:
+                show.once(report)
+            else:
+                (show.traffic if traffic_only else show.live)()
         except KafkaException as error:
             raise UserError(f"Kafka failed: {describe(error)}") from None
 
@@ -126,7 +149,7 @@ class _Show:
                 )
         self._feed(blocks)
 
-    def once(self) -> None:
+    def once(self, report: Path | None) -> None:
         detections = self._prepare_worker()
         self._feed(self._scenario.blocks())
         self._console.print("The worker is reading them...")
@@ -134,10 +157,18 @@ class _Show:
         if self._stop.is_set():
             raise UserError("the demo was stopped before its end")
         self._console.print(f"\nRead back from {self._config.kafka.output_topic}:\n", style="bold")
-        events = sorted(detections, key=lambda event: event.time)
+        now = time.time()
+        # Each of the three mostly waits for its connections.
+        with ThreadPoolExecutor() as pool:
+            situations = pool.submit(read_situations, self._config.kafka, now)
+            letter = pool.submit(self._latest_report, now)
+            events = sorted(detections, key=lambda event: event.time)
         for event in filter(self._printer.is_news, events):
             self._printer.show(event)
         judge(self._console, self._scenario, events)
+        self._console.print("\n$ ctd-worker status", style="bold")
+        print_situations(self._console, situations.result(), now, UTC)
+        self._write_report(*letter.result(), report)
 
     def live(self) -> None:
         detections = self._prepare_worker()
@@ -155,6 +186,24 @@ class _Show:
                 self._stop.set()
         for job in jobs:
             job.result()
+
+    def _latest_report(self, now: float) -> tuple[Event, str]:
+        incidents = incidents_between(Archive(self._config.kafka), self._scenario.start, math.inf, now)
+        event = [each.latest for each in incidents if each.latest.victim == REPORTED_VICTIM][-1]
+        return event, customer_report(self._config, event.id, None, UTC, now)
+
+    def _write_report(self, event: Event, page: str, path: Path | None) -> None:
+        try:
+            path = path or Path(tempfile.mkdtemp(prefix="ctd-demo-")) / "report.html"
+        except OSError as error:
+            # The image needs no writable file system, and the demo has succeeded all the same.
+            log.warning("no report was written (%s); name a file with --report", error.strerror)
+            return
+        write_page(page, path)
+        self._console.print(f"\n$ ctd-worker report {event.id} --output {path}", style="bold", soft_wrap=True)
+        self._console.print(
+            f"The report for {event.customers[0]} is at {path.absolute().as_uri()}", soft_wrap=True
+        )
 
     def _prepare_worker(self) -> Iterator[Event]:
         """Set aside what earlier runs left in the topics. Returns this run's events, read lazily."""

@@ -1,4 +1,4 @@
-"""A made-up hoster and what happens to it, as its border routers see it: inbound only, and sampled.
+"""A made-up hoster and what happens to it, as its border router samples it: inbound, but for one flood.
 
 Every address is in a documentation or reserved range.
 """
@@ -72,6 +72,21 @@ _SHOP_V6 = Hosts("2001:db8:10::443")
 _OFFICES = Hosts("198.51.100.0/24", 254)
 _BUSY_OFFICES = Hosts(_OFFICES.network, 120, skew=2.5)
 
+_RENTED_SERVER = Hosts("203.0.113.77")
+
+PROTECTED = ("203.0.113.0/24", "198.51.100.0/24", "2001:db8:10::/48")
+CUSTOMERS = """\
+prefix,name,policy
+203.0.113.10,Example Shop,
+2001:db8:10::/48,Example Shop,
+203.0.113.20,Example News,
+203.0.113.40,Example Games,
+203.0.113.64/28,Example Agency,
+198.51.100.0/24,Example Offices,
+"""
+REPORTED_VICTIM = _SHOP_V6.network
+"""The demo ends with the report on the attack on this host."""
+
 _PUBLIC = Hosts("100.64.0.0/12", 200_000, skew=3)
 _CONTENT_NETWORKS = Hosts("192.0.2.0/25", 60, skew=2)
 _NAME_SERVERS = Hosts("100.84.0.0/14", 3000, skew=4)
@@ -129,6 +144,25 @@ ATTACKS = (
         streams=(_FIRST_FRAGMENTS, _LATER_FRAGMENTS, replace(_LATER_FRAGMENTS, packet_bytes=(700, 1250))),
     ),
 )
+
+OUTGOING_FLOOD = Episode(
+    "Outgoing SYN flood",
+    start=0,
+    seconds=20,
+    streams=(
+        Stream(
+            _RENTED_SERVER,
+            Hosts("198.18.0.0/15"),
+            200_000,
+            TCP,
+            (60, 60),
+            dport=80,
+            tcp_flags=SYN,
+            outgoing=True,
+        ),
+    ),
+)
+"""It is no part of the cycle, as only a worker with --outbound can judge it. A scenario dates it."""
 
 DECOYS = (
     Episode(

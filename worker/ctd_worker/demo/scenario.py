@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from ctd_worker.demo.network import ATTACKS, BACKGROUND, CYCLE_SECONDS, DECOYS, Episode
+from ctd_worker.demo.network import ATTACKS, BACKGROUND, CYCLE_SECONDS, DECOYS, OUTGOING_FLOOD, Episode
 from ctd_worker.flows.native import to_json_lines
 from ctd_worker.flows.records import Flows
 
@@ -28,12 +28,21 @@ class Scenario:
     start: float = 1_700_000_000.0
     endless: bool = False
     """Whether the attacks and decoys recur for ever, or happen once."""
+    outgoing_at: float | None = None
+    """When a host begins to flood others, if one does."""
 
     @classmethod
     def up_to(cls, now: float, step: float, seed: int, *, endless: bool) -> Self:
         """A finite scenario that has just ended, or an endless one whose first attack has just begun."""
         past = CALM_SECONDS + ATTACKS[0].start + _HEAD_START if endless else _FINITE_SECONDS
         return cls(seed, (now - past) // step * step, endless)
+
+    def with_outgoing_flood(self, *, to_the_end: bool) -> Self:
+        """The flood is under way when the scenario ends, or else early enough for its incident to end."""
+        at = (
+            self.end - OUTGOING_FLOOD.seconds if to_the_end else self.start + CALM_SECONDS + ATTACKS[-1].start
+        )
+        return replace(self, outgoing_at=at)
 
     @property
     def end(self) -> float:
@@ -42,7 +51,7 @@ class Scenario:
     @property
     def attacks(self) -> list[Episode]:
         """Those of the first cycle, in order, as with `decoys`."""
-        return self._dated(ATTACKS, self.start)
+        return self._dated(ATTACKS, self.start) + self._outgoing()
 
     @property
     def decoys(self) -> list[Episode]:
@@ -66,9 +75,12 @@ class Scenario:
         cycle = max(0, (time - first) // CYCLE_SECONDS) if self.endless else 0
         return [replace(each, start=first + cycle * CYCLE_SECONDS + each.start) for each in episodes]
 
+    def _outgoing(self) -> list[Episode]:
+        return [] if self.outgoing_at is None else [replace(OUTGOING_FLOOD, start=self.outgoing_at)]
+
     def _draw(self, begin: float, end: float, rng: np.random.Generator) -> Flows:
         parts = [stream.draw(begin, end, rng) for stream in BACKGROUND]
-        for episode in self._dated(ATTACKS + DECOYS, (begin + end) / 2):
+        for episode in self._dated(ATTACKS + DECOYS, (begin + end) / 2) + self._outgoing():
             if episode.start < end and episode.end > begin:
                 parts.append(_during(episode, max(begin, episode.start), min(end, episode.end), rng))
         flows = Flows.concatenate(parts)

@@ -7,11 +7,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctd_worker.flows.addresses import parse_addresses
+from ctd_worker.flows.exporters import identify, identify_interface
 from ctd_worker.flows.records import Addresses, Flows
 
 TCP, UDP = 6, 17
 FIN, SYN, PSH, ACK = 0x01, 0x02, 0x08, 0x10
 SAMPLING_RATE = 1000
+_ROUTER, _ROUTER_NAME = identify("border-1")
+_LINKS = dict(map(identify_interface, ("transit", "exchange", "servers")))
+_TRANSIT, _EXCHANGE, _SERVERS = _LINKS
+_EXAMPLE_ASNS = np.array([64_496] * 4 + [64_497] * 2 + [64_498, 64_499], np.uint32)
+"""Reserved for documentation. Each source is in one of them, and only the first is reached over transit."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,15 +58,19 @@ class Stream:
     dport: int | None = None
     tcp_flags: int = 0
     sampling_rate: float = SAMPLING_RATE
+    outgoing: bool = False
 
     def draw(self, begin: float, end: float, rng: np.random.Generator) -> Flows:
         """A record for each packet that is sampled between two times, in no order."""
         size = int(rng.poisson(self.packets_per_second * (end - begin) / self.sampling_rate))
         scale = np.full(size, float(self.sampling_rate))
+        times, sources = np.floor(rng.uniform(begin, end, size) * 1000) / 1000, self.sources.draw(size, rng)
+        asns = _EXAMPLE_ASNS[sources[:, 1] % np.uint64(len(_EXAMPLE_ASNS))]
+        links = np.where(asns == _EXAMPLE_ASNS[0], _TRANSIT, _EXCHANGE).astype(np.uint32)
         return Flows(
-            ts=np.floor(rng.uniform(begin, end, size) * 1000) / 1000,
+            ts=times,
             duration=np.zeros(size),
-            src=self.sources.draw(size, rng),
+            src=sources,
             dst=self.targets.draw(size, rng),
             packets=scale,
             bytes=scale * rng.integers(*self.packet_bytes, size, endpoint=True),
@@ -70,6 +80,11 @@ class Stream:
             dport=_ports(self.dport, size, rng),
             tcp_flags=np.full(size, self.tcp_flags, np.uint8),
             origin=np.zeros(size, np.int64),
+            exporter=np.full(size, _ROUTER, np.uint32),
+            interface=np.full(size, _SERVERS, np.uint32) if self.outgoing else links,
+            source_asn=np.zeros_like(asns) if self.outgoing else asns,
+            exporter_names={_ROUTER: _ROUTER_NAME},
+            interface_names=_LINKS,
         )
 
 

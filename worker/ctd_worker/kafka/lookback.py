@@ -4,16 +4,18 @@ It goes by offsets alone, since a message's timestamp need not be the time that 
 """
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from typing import NamedTuple
 
-from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
+from confluent_kafka import Consumer, IsolationLevel, KafkaError, KafkaException, Message, TopicPartition
+from confluent_kafka.admin import AdminClient, OffsetSpec
 
 from ctd_worker.config.kafka import KafkaSettings
 from ctd_worker.errors import UserError
 from ctd_worker.kafka.cluster.clients import CALL_TIMEOUT, Clients
 from ctd_worker.kafka.cluster.failures import InputMovedError, describe, heed
+from ctd_worker.kafka.cluster.offsets import offsets_at
 from ctd_worker.kafka.cluster.topics import require_topic
 from ctd_worker.logs import Throttle
 
@@ -47,20 +49,22 @@ def look_back(settings: KafkaSettings, topic: str) -> Iterator[list[Iterator[Wri
         # What the client fetches beyond a window is wasted, and so is its wait for more at the topic's end.
         limits = {"queued_max_messages_kbytes": 8192, "fetch_wait_max_ms": 10, "fetch_queue_backoff_ms": 1}
         with closing(clients.consumer(settings.group, None, **limits)) as consumer:
-            yield [_newest_first(consumer, topic, partition) for partition in partitions]
+            extents = _extents(admin, topic, partitions)
+            yield [_newest_first(consumer, admin, topic, number, extents[number]) for number in partitions]
     except KafkaException as error:
         raise UserError(f"cannot read {topic}: {describe(error)}") from None
 
 
-def _newest_first(consumer: Consumer, topic: str, partition: int) -> Iterator[Written]:
-    first, end = _extent(consumer, topic, partition)
-    size = _FIRST_WINDOW
+def _newest_first(
+    consumer: Consumer, admin: AdminClient, topic: str, partition: int, offsets: range
+) -> Iterator[Written]:
+    first, end, size = offsets.start, offsets.stop, _FIRST_WINDOW
     while end > first:
         start = max(end - size, first)
         try:
             window = _read(consumer, TopicPartition(topic, partition, start), end)
         except InputMovedError:
-            first, _ = _extent(consumer, topic, partition)
+            first = offsets_at(admin, topic, [partition], end=False)[partition]
             if first <= start:
                 raise
             # Retention has removed the oldest messages meanwhile.
@@ -72,17 +76,16 @@ def _newest_first(consumer: Consumer, topic: str, partition: int) -> Iterator[Wr
             yield window.pop()
 
 
-def _extent(consumer: Consumer, topic: str, partition: int) -> tuple[int, int]:
-    """The first offset, and the end or the first open transaction."""
-    deadline = time.monotonic() + CALL_TIMEOUT
-    while True:
-        try:
-            return consumer.get_watermark_offsets(TopicPartition(topic, partition), CALL_TIMEOUT)
-        except KafkaException:
-            # A partition that is new, or has just moved, is listed a moment before its leader answers.
-            if time.monotonic() > deadline:
-                raise
-            time.sleep(0.1)
+def _extents(admin: AdminClient, topic: str, partitions: Sequence[int]) -> dict[int, range]:
+    """The offsets of each partition, up to its end or its first open transaction."""
+    firsts = offsets_at(admin, topic, partitions, end=False)
+    places = {TopicPartition(topic, partition): OffsetSpec.latest() for partition in partitions}
+    ends = admin.list_offsets(
+        places, isolation_level=IsolationLevel.READ_COMMITTED, request_timeout=CALL_TIMEOUT
+    )
+    return {
+        place.partition: range(firsts[place.partition], end.result().offset) for place, end in ends.items()
+    }
 
 
 def _read(consumer: Consumer, start: TopicPartition, end: int) -> list[Written]:
