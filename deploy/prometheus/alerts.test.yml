@@ -364,6 +364,17 @@ tests:
       - { expr: *firing, eval_time: 70m, exp_samples: [] }
       - { expr: *firing, eval_time: 72m, exp_samples: *damage }
 
+  - name: an error in the settings is told unless it is mended at once
+    interval: 1m
+    input_series:
+      - *a-up
+      - *a-active
+      - { series: 'ctd_config_error{job="ctd",instance="a"}', values: 0x10 1x10 0x10 }
+    promql_expr_test:
+      - { expr: *firing, eval_time: 11m, exp_samples: [] }
+      - { expr: *firing, eval_time: 13m, exp_samples: [{ labels: '{alertname="CtdConfigError"}', value: 1 }] }
+      - { expr: *firing, eval_time: 25m, exp_samples: [] }
+
   - name: a bound that is reached says so, for longer if it costs only detail
     interval: 1m
     input_series:

@@ -211,6 +211,14 @@ groups:
           summary: "{{ $labels.instance }} found a topic {{ $labels.kind }}."
           runbook: The log names the topic. Find out who deleted it or why its broker lost records; attacks in the lost records may have gone unseen.
 
+      - alert: CtdConfigError
+        expr: ctd_config_error == 1
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} keeps its old settings, as the new ones have an error."
+          runbook: The log names the file and the line or key. Mend it before the next restart, which would fail.
+
       - alert: CtdBoundReached
         expr: sum by (job, bound) (increase(ctd_bound_reached_total{loss="verdicts"}[10m])) > 0
         labels: { severity: warning }

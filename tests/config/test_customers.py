@@ -133,9 +133,16 @@ def test_look_ups_agree_with_a_plain_search():
 
     for size in (0, 3, 20, 150):
         rows = {any_network() for _ in range(size)}
-        customers = Customers.unpack(Customers(Customer(Network.of(n), str(n), "") for n in rows).packed)
+        customers = Customers(Customer(Network.of(each), str(each), rng.choice("abc")) for each in rows)
+        stored = Customers.unpack(customers.pack({"a", "b"}))
+        assert stored.pack({"a", "b"}) == customers.pack({"a", "b"})
         for asked in (each for each in {any_network() for _ in range(50)} if each.prefixlen):
             found = customers.holder(Network.of(asked))
             assert (found and found.name) == holder(rows, asked)
+            kept = stored.holder(Network.of(asked))
+            if found and found.policy != "c":
+                assert kept == found._replace(name="")
+            else:
+                assert not (kept and kept.policy)
             owners = {holder(rows, ip_network(address)) for address in asked} - {None}
             assert set(customers.names_in(Network.of(asked))) == owners

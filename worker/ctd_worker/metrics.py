@@ -108,6 +108,10 @@ class Metrics:
         self.commits = counter("ctd_commits", "Kafka transactions.", outcome=("committed", "failed"))
         self.snapshot_bytes = gauge("ctd_snapshot_bytes", "Stored size of the latest snapshot.")
         self.state_bytes = counter("ctd_state_bytes", "Bytes written to the state topic, before compression.")
+        self.config_error = gauge(
+            "ctd_config_error", "1 while the config or customers file has an error, and is not in force."
+        )
+        self.settings_changes = counter("ctd_settings_changes", "Times that a model took up new settings.")
         self.snapshot_fallbacks = counter("ctd_snapshot_fallbacks", "Restores that met a damaged snapshot.")
         self.lost_offsets = counter(
             "ctd_lost_offsets", "Offsets that retention removed before they were read."

@@ -52,27 +52,38 @@ class Pipeline:
         state: StoredPipeline | None = None,
         on_step: Callable[[Slab, list[Event]], None] | None = None,
     ) -> None:
-        self._assembler = Assembler(
-            timing,
-            settings.max_pairs,
-            state.steps if state else None,
-            lambda hosts: self._policy.protects(hosts),
-        )
-        self._detector = make_detector(settings, state.detector if state else None, time.perf_counter)
-        self._policy, self._namer = Policy(settings), Namer(settings.customers, settings.labels)
+        self._timing = timing
+        self._build(settings, state)
         self.mute_before = -math.inf
         """Events of steps before this one were published by an earlier run, and are not returned again."""
         self.silenced = False
         """Whether a silence has ended the incidents since the last step."""
         self.steps_judged = 0
-        self._timing = timing
         self._metrics = metrics
         self._on_step = on_step
         self._throttle = Throttle()
-        self._status = self._detector.status()
         self._recent_steps: deque[int] = deque(maxlen=_BINS_TO_TELL + 1)
         if state and settings.detector == "residual":
             log.info("the stored model has learned %.1f of 8 days", self._status.days_learned)
+
+    def _build(self, settings: DetectorSettings, state: StoredPipeline | None) -> None:
+        self._policy, self._namer = Policy(settings), Namer(settings.customers, settings.labels)
+        steps = state.steps if state else None
+        self._assembler = Assembler(self._timing, settings.max_pairs, steps, self._policy.protects)
+        self._detector = make_detector(settings, state.detector if state else None, time.perf_counter)
+        self._status = self._detector.status()
+
+    def change_settings(self, settings: DetectorSettings) -> list[Event]:
+        """Judge the steps to come by these, which must have the same `step` and `detector`.
+
+        Steps that were put off are first judged by the old ones. Then the incidents end that the new ones
+        close, under the names that their customers had.
+        """
+        events = self._detector.catch_up(self._policy)
+        events = self._named(events + self._detector.change_policy(self._policy, Policy(settings)))
+        self._account_for_model()
+        self._build(settings, self.to_state())
+        return self._named(events)
 
     def accept(self, parcel: Parcel) -> list[Event]:
         events = self._detect(self._assembler.accept(parcel))

@@ -1,7 +1,8 @@
 """Whose addresses are whose."""
 
 import hashlib
-from collections.abc import Iterable
+import zlib
+from collections.abc import Collection, Iterable
 from typing import NamedTuple, Self
 
 import msgspec
@@ -16,6 +17,7 @@ NOBODY = -1
 """The place of no row."""
 _SORT_KEY = "S17"
 """A byte that puts IPv4 before IPv6, and the address with its highest byte first."""
+_PACKED_ROW = np.dtype([("first", _SORT_KEY), ("length", "u1"), ("policy", ">u4")])
 
 
 class Customer(NamedTuple):
@@ -43,31 +45,40 @@ class Customers:
         self.policy_of_row = np.array([numbers[row.policy] for row in self.rows], np.intp)
         """Places in `policy_names`."""
         self._parents = _parents(firsts, lasts)
-        self.packed = msgspec.msgpack.encode(
-            [
-                (first[1:], row.network.length, row.name, row.policy)
-                for first, row in zip(firsts, self.rows, strict=True)
-            ]
-        )
-        """The whole table, as `unpack` reads it."""
-        self.digest = hashlib.sha256(self.packed).hexdigest()
+        content = [firsts, self.lengths.tolist(), [(row.name, row.policy) for row in self.rows]]
+        self._digest = hashlib.sha256(msgspec.msgpack.encode(content)).digest()
+
+    def pack(self, policies: Collection[str]) -> bytes:
+        """Which addresses have which of these policies, without any name. A row takes a few bytes at most."""
+        names = ["", *sorted(policies)]
+        places = np.array([names.index(name) if name in policies else 0 for name in self.policy_names], ">u4")
+        own = places[self.policy_of_row]
+        # A row with none of them matters only where it cuts a hole into one that has.
+        kept = (own > 0) | (np.append(own, 0)[self._parents] > 0)
+        table = np.empty(np.count_nonzero(kept), _PACKED_ROW)
+        table["first"], table["length"], table["policy"] = self._firsts[kept], self.lengths[kept], own[kept]
+        # Sorted addresses compress far better when all their first bytes come together, and so on.
+        columns = table.view(np.uint8).reshape(len(table), _PACKED_ROW.itemsize).T
+        return msgspec.msgpack.encode((names, zlib.compress(columns.tobytes())))
 
     @classmethod
     def unpack(cls, packed: bytes) -> Self:
-        rows = msgspec.msgpack.decode(packed, type=list[tuple[bytes, int, str, str]])
+        names, compressed = msgspec.msgpack.decode(packed, type=tuple[list[str], bytes])
+        columns = np.frombuffer(zlib.decompress(compressed), np.uint8).reshape(_PACKED_ROW.itemsize, -1)
         return cls(
-            Customer(Network(int.from_bytes(first), length), name, policy)
-            for first, length, name, policy in rows
+            # NumPy drops the zero bytes at the end of a key.
+            Customer(Network(int.from_bytes(first[1:].ljust(16, b"\0")), length), "", names[policy])
+            for first, length, policy in np.frombuffer(columns.T.tobytes(), _PACKED_ROW).tolist()
         )
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Customers) and self.digest == other.digest
+        return isinstance(other, Customers) and self._digest == other._digest
 
     def __hash__(self) -> int:
-        return hash(self.digest)
+        return hash(self._digest)
 
     def match(self, addresses: Addresses, lengths: Indices | int = HOST_LENGTH) -> Indices:
         """The place in `rows` of the longest prefix that holds each address, or NOBODY.
@@ -105,7 +116,7 @@ class Customers:
 
     def names_in(self, network: Network) -> list[str]:
         """The names of the `owners`, each once."""
-        return list(dict.fromkeys(row.name for row in self.owners(network)))
+        return list(dict.fromkeys(row.name for row in self.owners(network) if row.name))
 
 
 def _first_key(network: Network) -> bytes:

@@ -2,6 +2,7 @@
 
 from ctd_worker.detect.calm import CalmSteps
 from ctd_worker.detect.events import Event
+from ctd_worker.detect.incidents.closing import close_by_settings
 from ctd_worker.detect.incidents.drops import may_bring_drops
 from ctd_worker.detect.incidents.follow import follow_attacks
 from ctd_worker.detect.incidents.tracker import Tracker
@@ -56,6 +57,10 @@ class ResidualDetector:
         self._calm.note_judged(slabs)
         return ended + events + self._incidents.end_step(slabs[-1].step)
 
+    def change_policy(self, before: Policy, after: Policy) -> list[Event]:
+        self._model.former_scopes.note_change(before, after, self._model.what.ticks.count)
+        return close_by_settings(self._incidents, before, after)
+
     def end_incidents(self) -> list[Event]:
         return self._incidents.expire(None)
 
@@ -79,6 +84,7 @@ class ResidualDetector:
             answering_share=model.answering_share,
             calm=self._calm.to_state(),
             paths=model.paths,
+            former_scopes=list(model.former_scopes.scopes),
         )
 
     def status(self) -> Status:

@@ -123,6 +123,15 @@ class MixEntry(Struct, frozen=True):
     usual_bits_per_second: float
 
 
+class AttackKind(Struct, frozen=True):
+    """One kind of traffic that has been part of the attack."""
+
+    traffic: Annotated[str, Meta(description="As in `mix`.")]
+    number: Annotated[int, Meta(ge=0, lt=1 << 20, description="The same, as the detector numbers it.")]
+    peak_packets_per_second: float
+    packet_bytes: Span
+
+
 class Summary(Struct, frozen=True):
     """The whole incident."""
 
@@ -178,6 +187,16 @@ class Event(Struct, frozen=True, kw_only=True):
     dropped_share: Annotated[
         Share | None,
         Meta(description="Of the attack's packets in its latest step. Null where no exporter says."),
+    ] = None
+    attack_kinds: Annotated[
+        list[AttackKind], Meta(description="Since the incident began, heaviest first.")
+    ] = []
+    ended_by: Annotated[
+        str | None,
+        Meta(
+            description="In an `end` that the operator brought about: `protect`, `ignore`, `trust`, `floor`, "
+            "`ceiling` or `false_alarm`. More values may come."
+        ),
     ] = None
 
 

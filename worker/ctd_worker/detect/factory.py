@@ -31,6 +31,12 @@ class Detector(Protocol):
     def catch_up(self, policy: Policy) -> list[Event]:
         """Judge the calm steps that `update` has put off. Call it when the input ends or falls silent."""
 
+    def change_policy(self, before: Policy, after: Policy) -> list[Event]:
+        """End the incidents that new settings close. No step may be put off.
+
+        The steps to come go to a detector that is made from `to_state` with the new settings.
+        """
+
     def end_incidents(self) -> list[Event]:
         """End what is open, as a long gap would. Later slabs may still go on from the last step."""
 
@@ -65,6 +71,11 @@ class BothWays:
 
     def catch_up(self, policy: Policy) -> list[Event]:
         return self._incoming.catch_up(policy)
+
+    def change_policy(self, before: Policy, after: Policy) -> list[Event]:
+        outgoing = self._outgoing
+        ended = outgoing.end_unwatched(after) if after.settings.outbound else outgoing.end_now("quiet")
+        return self._incoming.change_policy(before, after) + ended
 
     def end_incidents(self) -> list[Event]:
         return self._incoming.end_incidents() + self._outgoing.end_incidents()

@@ -9,6 +9,7 @@ from ctd_worker.bounds import Bound, Shortfall
 from ctd_worker.detect.arrays import Mask
 from ctd_worker.detect.baselines import readings
 from ctd_worker.detect.baselines.clients import ClientMemory
+from ctd_worker.detect.baselines.former_scopes import FormerScopes
 from ctd_worker.detect.baselines.lesson import Lesson
 from ctd_worker.detect.baselines.usual_rates import MEAN_SECONDS
 from ctd_worker.detect.baselines.week import Week
@@ -16,6 +17,7 @@ from ctd_worker.detect.evidence import Evidence, KnownVictims
 from ctd_worker.detect.explain.what import What
 from ctd_worker.detect.explain.who import Who
 from ctd_worker.detect.measure.answers import read_answers, share_answering
+from ctd_worker.detect.measure.exemptions import without_expected
 from ctd_worker.detect.measure.inflow import Inflow, read_inflow
 from ctd_worker.detect.measure.long_flows import LONGEST_TIMEOUT_SECONDS
 from ctd_worker.detect.measure.targets import find_targets
@@ -39,6 +41,7 @@ class TrafficModel:
         self.sent, self.unexplained = stored.sent, stored.unexplained
         self.exports, self.answering_share = stored.exports, stored.answering_share
         self.week = Week(settings, stored.week)
+        self.former_scopes = FormerScopes(settings, stored.former_scopes)
         self._shortfall = Shortfall()
         self.view_seconds: dict[View, float] = {}
         """What each view has spent since this was last emptied."""
@@ -55,6 +58,7 @@ class TrafficModel:
         self._shortfall[Bound.PATHS] += len(paths.branches.streams) >= MAX_BRANCHES
         self.paths = paths.only_for(self.long_flows)
         inflow = read_inflow(slabs, flowing, policy, self._settings.step, paths)
+        inflow = self.former_scopes.mark(without_expected(inflow, policy.expected), self.what.ticks.count)
         targets = find_targets(inflow)
         with self._timing("what"):
             what = self.what.observe(inflow, targets, _streams_to(inflow, victims.inherited))

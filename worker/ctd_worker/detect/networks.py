@@ -73,6 +73,10 @@ class Network(NamedTuple):
         """Whether the other lies within it, and is not all of it."""
         return self.length < other.length and other.widened(self.length) == self
 
+    def overlaps(self, other: "Network") -> bool:
+        length = min(self.length, other.length)
+        return self.is_ipv4 == other.is_ipv4 and self.widened(length) == other.widened(length)
+
     def as_prefix(self) -> str:
         """With its length, even if it is a host."""
         return f"{format_addresses(self.address)[0]}/{self.length - _IPV4_OFFSET * self.is_ipv4}"

@@ -11,6 +11,7 @@ from ctd_worker.detect.arrays import as_rows, sum_by
 from ctd_worker.detect.baselines.peaks import Peaks
 from ctd_worker.detect.events import Event
 from ctd_worker.detect.explain.factors import open_model
+from ctd_worker.detect.incidents.closing import close_by_settings
 from ctd_worker.detect.incidents.incident import Incident, Onset, incident_id
 from ctd_worker.detect.incidents.sighting import NO_TRAFFIC, Sighting
 from ctd_worker.detect.incidents.tracker import StoredIncidents, Tracker
@@ -88,6 +89,9 @@ class PaperDetector:
     def catch_up(self, policy: Policy) -> list[Event]:
         """It puts off no step."""
         return []
+
+    def change_policy(self, before: Policy, after: Policy) -> list[Event]:
+        return close_by_settings(self._incidents, before, after)
 
     def end_incidents(self) -> list[Event]:
         return self._incidents.expire(None)

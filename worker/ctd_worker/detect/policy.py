@@ -5,11 +5,13 @@ Each step is given the policy, and nothing keeps it, so it may differ from one s
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from ctd_worker.detect.arrays import Floats, Mask
 from ctd_worker.detect.customers import NO_CUSTOMERS, Customers
+from ctd_worker.detect.expected import Expectations
 from ctd_worker.detect.networks import HOST_LENGTH, Network, NetworkTable
 from ctd_worker.detect.quantities import NO_LIMIT, Limit, Line, Stack
 from ctd_worker.detect.settings import DetectorSettings, PolicyRates, RateLimit
@@ -59,6 +61,8 @@ class TargetPolicy:
 
 class Policy:
     def __init__(self, settings: DetectorSettings) -> None:
+        self.settings = settings
+        self.expected = Expectations(settings.expected)
         self.sensitivity = settings.sensitivity
         self.source_floor = settings.min_sources / settings.sensitivity
         self.connection_floor = CONNECTIONS_FOR_EACH_SOURCE * self.source_floor
@@ -96,6 +100,15 @@ class Policy:
         """Which addresses, or whole prefixes of these lengths, are trusted or ignored."""
         return (self._trust.match(addresses, lengths) >= 0) | (self._ignore.match(addresses, lengths) >= 0)
 
+    def trusts(self, sources: Addresses) -> Mask:
+        return self._trust.holds(sources)
+
+    def protected_parts(self, victim: Network) -> list[Network]:
+        return _parts_in(victim, self.settings.protect) if self._protect else [victim]
+
+    def ignores_all_of(self, victim: Network) -> bool:
+        return sum(part.size for part in _parts_in(victim, self.settings.ignore)) == victim.size
+
     def host_floors(self, addresses: Addresses, lengths: Indices | int = HOST_LENGTH) -> Limits:
         """A host's floor in each of these prefixes, by the narrowest networks that hold all of one."""
         given = self._floors.limits(addresses, lengths).lines
@@ -120,6 +133,20 @@ class Policy:
             min_sources=self._min_sources,
             connection_floor=self.connection_floor,
         )
+
+
+def _parts_in(victim: Network, networks: Sequence[str]) -> list[Network]:
+    """The prefixes of the victim that lie in these networks. None of them overlaps another."""
+    parts: list[Network] = []
+    for network in sorted(each for each in _parsed(tuple(networks)) if each.overlaps(victim)):
+        if not (parts and parts[-1].overlaps(network)):
+            parts.append(network if network.length > victim.length else victim)
+    return parts
+
+
+@lru_cache(maxsize=2)
+def _parsed(networks: tuple[str, ...]) -> list[Network]:
+    return list(map(Network.parse, networks))
 
 
 class _LimitTable:

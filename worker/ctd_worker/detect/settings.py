@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from ctd_worker.detect.customers import NO_CUSTOMERS, Customers
+from ctd_worker.detect.expected import ExpectedTraffic
 from ctd_worker.detect.labels import Label
 from ctd_worker.detect.routers import check_lacking
 
@@ -62,7 +63,7 @@ class CustomerPolicy:
 
 @dataclass(frozen=True, slots=True)
 class DetectorSettings:
-    """All but `step` and `detector` may change between a snapshot and its restore.
+    """All but `step` and `detector` may change while the worker runs. Snapshots hold them as MessagePack.
 
     The sensitivity, `min_sources`, the networks, floors and ceilings take effect only through `Policy`.
     """
@@ -106,6 +107,8 @@ class DetectorSettings:
     """The operator's names for exporters and interfaces."""
     outbound: bool = False
     """Whether floods from the protected networks to the rest are reported too."""
+    expected: tuple[ExpectedTraffic, ...] = ()
+    """What the operator has called false alarms."""
 
     def __post_init__(self) -> None:
         if self.outbound and not self.protect:

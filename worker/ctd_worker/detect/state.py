@@ -1,8 +1,10 @@
 """What a snapshot holds of the default detector."""
 
+import msgspec
 import numpy as np
 
 from ctd_worker.detect.baselines.clients import NO_CLIENTS, Sightings
+from ctd_worker.detect.baselines.former_scopes import FormerScope
 from ctd_worker.detect.baselines.table import StoredTable
 from ctd_worker.detect.baselines.week import NO_WEEK, StoredWeek
 from ctd_worker.detect.explain.factors import StoredView
@@ -37,6 +39,7 @@ class StoredResidual(Part, frozen=True, tag=3):
     week: StoredWeek
     answering_share: float
     paths: KnownPaths = NO_PATHS
+    former_scopes: list[FormerScope] = msgspec.field(default_factory=list)
 
 
 NOTHING_LEARNED = StoredResidual(

@@ -10,6 +10,7 @@ from confluent_kafka.admin import AdminClient
 
 from ctd_worker.config.kafka import KafkaSettings
 from ctd_worker.config.model import Config
+from ctd_worker.config.reload import Reloader
 from ctd_worker.errors import UserError
 from ctd_worker.health import Health, serving
 from ctd_worker.kafka.cluster.clients import CALL_TIMEOUT, Clients
@@ -26,6 +27,7 @@ from ctd_worker.kafka.cluster.probe import Probe
 from ctd_worker.kafka.cluster.survey import Place, Survey
 from ctd_worker.kafka.cluster.topic_set import TopicSet
 from ctd_worker.kafka.cluster.topics import create_topics, own_topics, prepare_topics
+from ctd_worker.kafka.live_settings import LiveSettings
 from ctd_worker.kafka.roles.bucket import BucketRole, has_run_before
 from ctd_worker.kafka.roles.context import Context, Role
 from ctd_worker.kafka.roles.model import ModelRole
@@ -36,13 +38,15 @@ _RETRY_SECONDS = 1.0
 _FIRST_SURVEY_SECONDS = 3 * CALL_TIMEOUT
 
 
-def run_worker(config: Config, metrics: Metrics, stop: threading.Event) -> None:
+def run_worker(
+    config: Config, metrics: Metrics, stop: threading.Event, reloader: Reloader | None = None
+) -> None:
     """Work until `stop` is set or, with `until_end`, the input ends. Raises UserError if it cannot go on."""
     settings, monitoring, health = config.kafka, config.monitoring, Health()
     health.impair("starting", "joining the consumer group", quietly=True)
     with ExitStack() as resources:
         try:
-            context = _prepare(config, metrics, health, resources)
+            context = _prepare(config, reloader, metrics, health, resources)
         except KafkaException as error:
             raise_if_lasting(error)
             raise UserError(f"Kafka failed while the worker was starting: {describe(error)}") from None
@@ -64,13 +68,16 @@ def _check_outbound(config: Config, shards: int) -> None:
         )
 
 
-def _prepare(config: Config, metrics: Metrics, health: Health, resources: ExitStack) -> Context:
+def _prepare(
+    config: Config, reloader: Reloader | None, metrics: Metrics, health: Health, resources: ExitStack
+) -> Context:
     settings = config.kafka
     clients = Clients(settings)
     admin = clients.connect()
     _check_outbound(config, settings.shards or 1)
     shards = prepare_topics(clients, admin, settings)
     _check_outbound(config, shards)
+    live = resources.enter_context(LiveSettings(config, reloader, metrics))
     read = [*settings.input_topics, *[settings.slab_topic] * (settings.role == "detect")]
     own = [topic.name for topic in own_topics(settings, shards)]
     probe = resources.enter_context(Probe(admin, read, own, health))
@@ -81,7 +88,7 @@ def _prepare(config: Config, metrics: Metrics, health: Health, resources: ExitSt
     shared_out = settings.input_topics if is_bucket else [settings.state_topic]
     guard = GroupGuard(None if probe.embedded else admin, settings.model_group, shared_out, health)
     skips = not (settings.from_beginning or (is_bucket and has_run_before(clients, admin, settings, survey)))
-    return Context(config, clients, admin, metrics, health, probe, guard, shards, ends, skips)
+    return Context(config, live, clients, admin, metrics, health, probe, guard, shards, ends, skips)
 
 
 def _first_survey(probe: Probe, topics: set[str]) -> Survey:

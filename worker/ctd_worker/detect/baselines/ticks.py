@@ -65,4 +65,5 @@ class Ticks(Part, frozen=True, tag=3):
 
     def began_in_warmup(self, inflow: Inflow, settings: DetectorSettings) -> Mask:
         """The streams that had begun by the end of the warm-up, and so have no past to be held against."""
-        return (inflow.lasted + inflow.age >= self.since_warmup) & (settings.warmup_steps > 0)
+        early = (inflow.lasted + inflow.age >= self.since_warmup) | inflow.in_own_warmup
+        return early & (settings.warmup_steps > 0)

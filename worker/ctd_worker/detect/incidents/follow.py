@@ -78,6 +78,8 @@ def _follow(
         tracker.admit(victim, new, sighting)
     if victim not in tracker.open or not len(sighting.attackers):
         return events
+    for expectation in policy.expected.within(victim):
+        tracker.add_needs(victim, needs.of_expected(expectation))
     if tracker.open[victim].announced:
         _note_clients(evidence, victim, sighting, tracker)
     beyond_limits = sighting.over_ceiling or any(

@@ -24,7 +24,7 @@ from ctd_worker.detect.events import (
 from ctd_worker.detect.incidents.doubt import Case, all_in_view, doubt_about
 from ctd_worker.detect.incidents.forgery import count_repeats, least_population, looks_forged
 from ctd_worker.detect.incidents.ingress import UNSEEN, AttackPaths
-from ctd_worker.detect.incidents.mix import tabulate_mix
+from ctd_worker.detect.incidents.mix import list_kinds, tabulate_mix
 from ctd_worker.detect.incidents.profile import NO_PEERS, Profile
 from ctd_worker.detect.incidents.provisos import with_doubt
 from ctd_worker.detect.incidents.roster import Roster
@@ -302,6 +302,7 @@ class Incident(Part, frozen=True, tag=3):
             ingress=self.paths.ingress(whole=kind == "end"),
             source_asns=self.paths.source_asns(whole=kind == "end"),
             dropped_share=self.paths.dropped_share,
+            attack_kinds=list_kinds(self.profile.peaks),
         )
 
 

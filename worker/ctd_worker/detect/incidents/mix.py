@@ -3,8 +3,9 @@
 import numpy as np
 
 from ctd_worker.detect.arrays import largest, ratio
+from ctd_worker.detect.baselines.peaks import Peaks
 from ctd_worker.detect.baselines.usual_rates import UsualMix
-from ctd_worker.detect.events import MixEntry
+from ctd_worker.detect.events import AttackKind, MixEntry
 from ctd_worker.detect.measure.streams import Streams
 from ctd_worker.detect.measure.traits import kind_of
 
@@ -27,4 +28,17 @@ def tabulate_mix(received: Streams, usual_mix: UsualMix) -> list[MixEntry]:
             usual_bits_per_second=float(usual.bits[place].round(1)),
         )
         for place in main
+    ]
+
+
+def list_kinds(peaks: Peaks) -> list[AttackKind]:
+    """The heaviest first."""
+    return [
+        AttackKind(
+            traffic=kind_of(int(peaks.kinds[place])).name,
+            number=int(peaks.kinds[place]),
+            peak_packets_per_second=float(peaks.packets[place].round(1)),
+            packet_bytes=(int(peaks.smallest[place]), int(peaks.largest[place])),
+        )
+        for place in np.argsort(-peaks.packets, kind="stable")
     ]

@@ -8,6 +8,7 @@ from ctd_worker.detect.arrays import share_of, sum_by
 from ctd_worker.detect.baselines.clients import VISIT_PAUSE_SECONDS
 from ctd_worker.detect.baselines.peaks import Peaks
 from ctd_worker.detect.evidence import KnownStreams
+from ctd_worker.detect.expected import Expectation
 from ctd_worker.detect.quantities import STANDARD_ERRORS
 
 LEAST_PPS, LEAST_SHARE_OF_USUAL = 500.0, 0.02
@@ -25,6 +26,13 @@ def that_matter(peaks: Peaks, usual_packets: float) -> Peaks:
     return peaks.where(
         peaks.packets >= min(least, LEAST_SHARE_OF_ALL * max(peaks.packets.sum(), usual_packets))
     )
+
+
+def of_expected(expectation: Expectation) -> Peaks:
+    kinds = expectation.traffic.kinds
+    smallest, largest = np.array([kind.packet_bytes for kind in kinds], np.int64).reshape(-1, 2).T
+    packets = np.array([kind.peak_packets_per_second for kind in kinds])
+    return Peaks.highest(expectation.kinds, packets, smallest, largest)
 
 
 def of_clients(

@@ -40,7 +40,8 @@ def regular_before(evidence: Evidence, attack: Attack) -> int:
 def _note_onset(evidence: Evidence, attack: Attack, sighting: Sighting) -> Onset:
     victim, hosts, step = attack.victim, evidence.inflow.hosts_in(attack.victim), sighting.step
     has_past = not attack.alarm.from_the_start
-    mix = _usual_mix(evidence, attack) if has_past and not evidence.what.ticks.warming else None
+    warming = evidence.what.ticks.warming or evidence.inflow.in_own_warmup[sighting.received.places].all()
+    mix = _usual_mix(evidence, attack) if has_past and not warming else None
     return Onset(
         id=incident_id(str(victim), step, _own_part(attack)),
         victim=str(victim),

@@ -88,7 +88,7 @@ def spares_the_victims_services(proposal: Proposal) -> bool:
 
 
 def spares_what_is_trusted_or_ignored(proposal: Proposal) -> bool:
-    """That is, what comes from a `--trust` source or goes to an `--ignore` host in this step."""
+    """In this step: what `--trust` sources send, what `--ignore` hosts get, and false alarms' traffic."""
     return not proposal.collateral.touches_unwatched(proposal.filter)
 
 
@@ -118,7 +118,7 @@ CONDITIONS: dict[Callable[[Proposal], bool], str] = {
     lists_no_regular_client: "Some of these sources are regular clients of the victim.",
     takes_little_normal_traffic: "It matches traffic that the victim normally receives.",
     spares_the_victims_services: "It matches requests to one of the victim's services.",
-    spares_what_is_trusted_or_ignored: "It matches traffic from a trusted source or to an ignored host.",
+    spares_what_is_trusted_or_ignored: "It matches traffic that is trusted, ignored or expected.",
     spares_what_the_victim_needs_at_times: NEEDED_AT_TIMES,
     spares_what_any_host_needs: "It matches what any host needs, such as handshakes or DNS answers.",
     spares_known_peers: "The traffic comes from a few peers that the victim already had.",

@@ -63,6 +63,12 @@ class Inflow:
     fresh: Mask
     weight: Floats
     paths: StreamPaths
+    expected: Mask
+    """Of a false alarm's kinds and senders. It is watched only while it is more than expected."""
+    in_own_warmup: Mask
+    """A change of settings has brought it into view, and it began before its past was known."""
+    new_to_the_week: Mask
+    """It has been in view for less than a day."""
 
     def __len__(self) -> int:
         return len(self.hosts)
@@ -137,8 +143,9 @@ class Inflow:
         return places[self.watched[places]]
 
     def unwatched_places_of(self, hosts: Indices) -> Indices:
+        """With expected traffic that has grown too large, which is wanted all the same."""
         places = spans(self.host_bounds[hosts], self.host_bounds[hosts + 1])
-        return places[~self.watched[places]]
+        return places[~self.watched[places] | self.expected[places]]
 
 
 def read_inflow(
@@ -168,6 +175,7 @@ def read_inflow(
     addresses = layout.take(rows[:, layout.DST], starts)
     watched = policy.watches(addresses, hosts, rows[:, layout.SRC])
     lasted, sampling = layout.unpack_timing(rows)
+    none = np.zeros(len(rows), bool)
     return Inflow(
         step=slab.step,
         steps=len(slabs),
@@ -190,6 +198,9 @@ def read_inflow(
         fresh=ended >= slabs[0].step,
         weight=weights,
         paths=StreamPaths(paths, rows, ended),
+        expected=none,
+        in_own_warmup=none,
+        new_to_the_week=none,
     )
 
 

@@ -107,6 +107,7 @@ def above_earlier_days(evidence: Evidence, policy: Policy, floors: Limits) -> Fl
         recent.packets / floors.packets[cells.targets], recent.bits / floors.bits[cells.targets]
     )
     load *= KindColumns(cells.kinds).needs_no_handshake
+    load *= 1 - cells.share(evidence.inflow, evidence.inflow.new_to_the_week)
     own, _ = cells.of_targets(np.flatnonzero(sum_by(cells.targets, load, 0) >= 1))
     if not len(own):
         return np.zeros(len(evidence.targets))

@@ -15,6 +15,7 @@ from ctd_worker.kafka.cluster.probe import Probe
 from ctd_worker.kafka.cluster.survey import Place, Survey
 from ctd_worker.kafka.cluster.topic_set import TopicSet
 from ctd_worker.kafka.cluster.transactions import Transactions
+from ctd_worker.kafka.live_settings import LiveSettings
 from ctd_worker.kafka.reading.starts import BEGINNING
 from ctd_worker.metrics import Metrics
 
@@ -24,6 +25,8 @@ POLL_SECONDS = 0.1
 @dataclass(frozen=True, slots=True)
 class Context:
     config: Config
+    """As it was at the start."""
+    settings: LiveSettings
     clients: Clients
     admin: AdminClient
     metrics: Metrics

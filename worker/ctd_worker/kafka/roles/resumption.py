@@ -1,9 +1,10 @@
 """Fits what a shard stored to what its topics hold now."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from confluent_kafka import Consumer
 
+from ctd_worker.config.model import Config
 from ctd_worker.kafka.cluster.clients import CALL_TIMEOUT
 from ctd_worker.kafka.cluster.positions import NO_EPOCH, Position, committed
 from ctd_worker.kafka.cluster.survey import Survey
@@ -12,6 +13,7 @@ from ctd_worker.kafka.reading.starts import BEGINNING, Starts
 from ctd_worker.kafka.roles.context import Context
 from ctd_worker.kafka.state.restore import Restored
 from ctd_worker.kafka.state.schema import Cut, Snapshot, StoredSource
+from ctd_worker.kafka.state.settings import with_stored_settings
 from ctd_worker.logs import log
 
 
@@ -74,6 +76,14 @@ def plan_resumption(
         lettered,
         0 if direct else checks.ends.get(shard, 0),
     )
+
+
+def settings_to_resume_with(config: Config, snapshot: Snapshot | None, resumption: Resumption) -> Config:
+    """The detector's are always the stored ones at first. The input is read as before only for a journal."""
+    if not (snapshot and snapshot.in_force):
+        return config
+    before = with_stored_settings(config, snapshot.in_force)
+    return before if resumption.cuts else replace(config, detector=before.detector)
 
 
 def _usable_journal(

@@ -4,6 +4,7 @@ import math
 import time
 from collections import deque
 from contextlib import ExitStack
+from dataclasses import replace
 from datetime import datetime
 
 import msgspec
@@ -16,13 +17,15 @@ from ctd_worker.kafka.cluster.offsets import offsets_in
 from ctd_worker.kafka.cluster.positions import Committed, Position
 from ctd_worker.kafka.cluster.survey import Survey
 from ctd_worker.kafka.cluster.transactions import Outgoing
+from ctd_worker.kafka.live_settings import differences
 from ctd_worker.kafka.reading.sources import FlowSource, SlabSource, Source, retrace
 from ctd_worker.kafka.roles.cadence import Cadence
 from ctd_worker.kafka.roles.context import Context
-from ctd_worker.kafka.roles.resumption import plan_resumption
+from ctd_worker.kafka.roles.resumption import plan_resumption, settings_to_resume_with
 from ctd_worker.kafka.roles.stall import StallReporter
 from ctd_worker.kafka.state.restore import fixed_settings, restore
 from ctd_worker.kafka.state.schema import Snapshot
+from ctd_worker.kafka.state.settings import store_settings
 from ctd_worker.logs import log
 from ctd_worker.pipeline import Pipeline
 
@@ -36,9 +39,14 @@ class Shard:
 
     def __init__(self, context: Context, number: int, member: Consumer, survey: Survey) -> None:
         """Fence the previous owner, then restore. `member` holds the shard in the group."""
-        config, metrics = context.config, context.metrics
         self._context = context
         self._number = number
+        self._member = member
+        self._open(survey)
+
+    def _open(self, survey: Survey) -> None:
+        context, number, member = self._context, self._number, self._member
+        config, metrics = context.config, context.metrics
         self._direct = config.kafka.role == "all"
         self._events: list[Event] = []
         self._pace = Pace()
@@ -57,9 +65,7 @@ class Shard:
             metrics.snapshot_fallbacks.inc(bool(restored.damage))
             self._store, self._journal, snapshot = restored.store, restored.journal, restored.snapshot
             self.is_restored = snapshot is not None
-            self.pipeline = Pipeline(
-                config.detector, config.timing, metrics, snapshot.pipeline if snapshot else None
-            )
+            self._settings_are_unknown = snapshot is not None and snapshot.in_force is None
 
             consumer = context.clients.consumer(config.kafka.model_group)
             resources.callback(consumer.close)
@@ -67,6 +73,10 @@ class Shard:
             self._stall = StallReporter(config.timing, self._inputs, context.health)
             self._goals = context.goals(self._inputs)
             self._resumption = plan_resumption(context, number, consumer, survey, restored)
+            config = self._config = settings_to_resume_with(config, snapshot, self._resumption)
+            self.pipeline = Pipeline(
+                config.detector, config.timing, metrics, snapshot.pipeline if snapshot else None
+            )
             state = self._resumption.source
             self.source: Source = (
                 FlowSource(consumer, config, self._inputs, metrics, state, self._journal.note)
@@ -92,11 +102,16 @@ class Shard:
         if self._to_retrace:
             self._retrace(timeout, survey)
             return False
+        if not (self._retrying or self._reads_as_before or self._follow_settings(timeout)):
+            return False
         if self._retrying or self._commit_is_due():
             # Nothing more is read until this is stored, so that what waits to be published stays bounded.
             if not (can_commit and self._commit()):
                 self._retrying = True
                 time.sleep(timeout)
+            return False
+        if self._reads_as_before:
+            self._reopen(timeout, survey)
             return False
         if self._closed_last_step:
             return True
@@ -110,7 +125,7 @@ class Shard:
         return False
 
     def save(self) -> None:
-        """Commit a snapshot before leaving, so that the next run may have other settings."""
+        """Commit a snapshot before leaving, so that the next run has nothing to redo."""
         if not self._to_retrace and (self._events or self._in_snapshot != self._progress):
             self._journal.whole = False
             self._commit()
@@ -123,7 +138,39 @@ class Shard:
     @property
     def is_live(self) -> bool:
         """Whether the journal has been redone."""
-        return not self._to_retrace
+        return not (self._to_retrace or self._reads_as_before)
+
+    @property
+    def _reads_as_before(self) -> bool:
+        """Whether the input is read, for the journal's sake, with an earlier run's settings."""
+        now = self._context.config
+        return self._config.input != now.input or self._config.timing != now.timing
+
+    def _reopen(self, timeout: float, survey: Survey | None) -> None:
+        """The first commit after the redo had a snapshot, so this time there is no journal."""
+        if survey and survey.settled:
+            log.info("the work since the snapshot was redone as it was read then; now the new settings apply")
+            self.close()
+            self._open(survey)
+        else:
+            time.sleep(timeout)
+
+    def _follow_settings(self, timeout: float) -> bool:
+        """Take up new settings, and have them committed before more is read. False until they are known."""
+        settings, pipeline, before = self._context.settings, self.pipeline, self._config.detector
+        if not settings.wait_until_known(timeout):
+            return False
+        # Steps whose events are out must be judged again as they were, with or without a journal.
+        if pipeline.first_open < pipeline.mute_before or self._closed_last_step:
+            return True
+        if (wanted := settings.wanted(before)) != before or self._settings_are_unknown:
+            self._events += pipeline.change_settings(wanted)
+            self._config, self._settings_are_unknown = replace(self._config, detector=wanted), False
+            self._journal.whole, self._retrying = False, True
+            if changed := differences(before, wanted):
+                self._context.metrics.settings_changes.inc()
+                log.info("shard %d has new settings in force: %s", self._number, ", ".join(changed))
+        return True
 
     @property
     def _progress(self) -> object:
@@ -179,6 +226,7 @@ class Shard:
             {topic: topic_id for topic, topic_id in self._topic_ids.items() if topic in read},
             self.source.to_state(),
             self.pipeline.to_state(),
+            None if self._settings_are_unknown else store_settings(self._config),
         )
 
     def _offsets(self) -> dict[int, Committed]:
@@ -201,10 +249,13 @@ class Shard:
         if (delay := time.time() - datetime.fromisoformat(event.time).timestamp()) >= 0:
             metrics.event_delay.observe(delay)
         if event.event != "update":
-            log.info("%s of incident %s on %s at %s", event.event, event.id, event.victim, event.time)
+            cause = f", ended by {event.ended_by}" if event.ended_by else ""
+            log.info(
+                "%s of incident %s on %s at %s%s", event.event, event.id, event.victim, event.time, cause
+            )
 
     def _retrace(self, timeout: float, survey: Survey | None) -> None:
-        """All that this work gives is already published, unless new settings close further steps."""
+        """All that this work gives is already published, unless the snapshot had no settings."""
         reader, pipeline, due = self.source.reader, self.pipeline, self._to_retrace[0]
         is_awaited = reader.cursors[due.partition].position < due.end
         if survey and is_awaited and due.partition in survey.of(reader.topics).offline:

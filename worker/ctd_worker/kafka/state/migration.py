@@ -58,6 +58,8 @@ class _SlabMessageV1(Part, tag=1, frozen=True):
 
 def read_snapshot(stored: object) -> Snapshot:
     """Raises UserError if a part is missing or wrong. The detector and slabs migrate their own parts."""
+    if isinstance(stored, dict) and version_of(stored) == 2:
+        stored = stored | {"version": 3, "in_force": None}
     if version_of(stored) != 1:
         return read_part(Snapshot, stored, "snapshot")
     old = read_part(_SnapshotV1, stored, "snapshot")
@@ -66,7 +68,7 @@ def read_snapshot(stored: object) -> Snapshot:
     else:
         source = StoredSource({partition: _dating(reached) for partition, reached in old.source}, {})
     pipeline = StoredPipeline(_steps(old.pipeline.steps), old.pipeline.detector)
-    return Snapshot(old.settings, dict(old.offsets), {}, {}, source, pipeline)
+    return Snapshot(old.settings, dict(old.offsets), {}, {}, source, pipeline, None)
 
 
 def read_slab_message(stored: object) -> SlabMessage:

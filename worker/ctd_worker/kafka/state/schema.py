@@ -29,7 +29,17 @@ class StoredSource(Part, tag=2, frozen=True):
     """The input offset up to which bucket workers have sent everything."""
 
 
-class Snapshot(Part, tag=2, frozen=True):
+class StoredSettings(Part, tag=3, frozen=True):
+    """Each is the MessagePack of its dataclass, in which a field that is missing takes its default."""
+
+    detector: bytes
+    input: bytes
+    timing: bytes
+    customers: bytes
+    """As `Customers.pack` gives them: only what verdicts depend on."""
+
+
+class Snapshot(Part, tag=3, frozen=True):
     settings: dict[str, str | int]
     """Those that give the snapshot its meaning, by flag. `--input-topic` lists the names of a TopicSet."""
     offsets: dict[int, int]
@@ -38,6 +48,8 @@ class Snapshot(Part, tag=2, frozen=True):
     topic_ids: dict[str, str]
     source: StoredSource
     pipeline: StoredPipeline
+    in_force: StoredSettings | None
+    """What the work since is judged by. None if the snapshot is from before they were stored."""
 
 
 class SlabMessage(Part, tag=2, frozen=True):
