@@ -140,6 +140,12 @@ def answers_to_floods(network):
             yield network.out(HOST, sources, BEGIN, END, 150_000, size, **answer)
 
 
+def conference(network):
+    for host in (f"192.0.2.{100 + each}" for each in range(50)):
+        yield network.connections(host, block(TARGET).repeat(3, 0), BEGIN, END, 3000, (200, 1200), dport=8801)
+        yield network.connections(host, block("203.0.113.10").repeat(6, 0), BEGIN, END, 5000, 52, **ACKS)
+
+
 def calls(network):
     ports = {name: network.ports(600) // 2 * 2 for name in ("sport", "dport")}
     yield network.spray(block(HOST).repeat(600, 0), TARGET, BEGIN, END, 30_000, 200, **ports)
@@ -147,7 +153,7 @@ def calls(network):
 
 @pytest.mark.parametrize("rate", [1000, 8192])
 @pytest.mark.parametrize(
-    "story", [backups, downloads, servers, resolver, carrier_nat, answers_to_floods, calls]
+    "story", [backups, downloads, servers, resolver, carrier_nat, answers_to_floods, conference, calls]
 )
 def test_wanted_traffic_raises_nothing_though_only_the_way_out_is_seen(story, rate):
     network = Hoster(END, rate)
@@ -190,6 +196,19 @@ def test_one_flow_of_acknowledgements_is_reported_where_its_data_would_be_seen_a
         return [each.doubtful for each in starts(network.outgoing())]
 
     assert (incidents(with_data=False), incidents(with_data=True)) == ([True], [])
+
+
+@pytest.mark.parametrize(("size", "fields"), [(44, SYNS), (540, {"sport": 40001, "dport": 80}), (540, {})])
+def test_hosts_that_each_stay_under_the_floor_are_named_if_they_flood_one_address(size, fields):
+    def named(targets):
+        network = Hoster(END)
+        for host, target in zip(hosts, targets, strict=True):
+            network.out(host, target, BEGIN, END, 5000, size, **fields)
+        return sorted(each.attackers[0] for each in starts(network.outgoing()))
+
+    hosts = [f"192.0.2.{100 + each}" for each in range(20)]
+    assert named([TARGET] * 20) == hosts
+    assert named([f"203.0.113.{each}" for each in range(20)]) == []
 
 
 def test_errors_to_one_attacker_are_excused_by_its_flood_but_no_flood_by_its_victims_errors():

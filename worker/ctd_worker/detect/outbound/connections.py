@@ -53,9 +53,11 @@ def in_few_connections(aim: Aim, ported: Mask, memory: PortMemory, tick: int) ->
     """The streams of pairs that keep to one connection or a few. `ported` marks those that have ports."""
     streams, is_tcp = aim.streams, aim.streams.kind.protocol == TCP
     pairs, single = Grouping(aim.pair_keys ^ is_tcp), streams.one_connection
-    heaviest = layout.unpack_heaviest(layout.take(streams.inflow.rows, streams.places))
+    rows = layout.take(streams.inflow.rows, streams.places)
+    # One connection has a stream for each class of its packets' sizes.
+    share = ratio(ported, Grouping(combine(aim.pair_keys, rows[:, layout.PORTS])).total(ported))
     # A flow cache has a record for each connection. sFlow has one for each sample, which shows nothing.
-    records = np.where(single, 1.0, ratio(streams.samples * streams.sampling, heaviest))
+    records = np.where(single, share, ratio(streams.samples * streams.sampling, layout.unpack_heaviest(rows)))
     most_connections, samples = pairs.total(records * ported), pairs.total(aim.samples * ported)
     shown = samples >= SAMPLES_OF_A_CONNECTION * most_connections
     few = most_connections <= np.where(is_tcp, MOST_TCP_CONNECTIONS, MOST_UDP_CONNECTIONS)

@@ -16,6 +16,7 @@ from ctd_worker.detect.outbound.signs import TERMS, Sign
 from ctd_worker.detect.outbound.tracker import OutgoingTracker
 from ctd_worker.detect.outbound.usual import NOTHING_SENT, UsualSending
 from ctd_worker.detect.policy import Policy
+from ctd_worker.detect.rises.alarm import KEEPS_OPEN
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.detect.status import OpenIncident
 from ctd_worker.steps.slab import Slab
@@ -65,7 +66,11 @@ class OutboundDetector:
         sent, tick = outflow.sent, self._tick
         signs = sort_outflow(outflow, policy, self._ports, tick)
         signed = signs != Sign.NONE
-        floods = self._sums.judge(sent.where(signed), signs[signed], policy, tick) if signed.any() else []
+        floods = (
+            self._sums.judge(sent.where(signed), signs[signed], policy, tick, KEEPS_OPEN)
+            if signed.any()
+            else []
+        )
         events, accepted = self._incidents.follow(
             floods, outflow, lambda host: self._usual.mix_of(host, tick - 1)
         )
