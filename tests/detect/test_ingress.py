@@ -14,6 +14,7 @@ from ctd_worker.flows.records import DROPPED, FORWARDED
 from ctd_worker.metrics import Metrics
 from ctd_worker.steps import paths
 from ctd_worker.steps.slab import Slab, merge, shard, split_steps
+from tests.support.outgoing import HOST, TARGET, Hoster
 from tests.support.traffic import NTP, SERVER, SYN, Traffic, feed, restored, seconds, starts
 
 A, B = "192.0.2.1", "192.0.2.2"
@@ -156,6 +157,21 @@ def test_a_share_that_wavers_around_a_half_brings_no_more_updates():
         return len(traffic.events())
 
     assert 0 < updates(0.5) <= updates(0) + 2
+
+
+def test_an_outgoing_flood_tells_its_port_and_when_it_is_dropped():
+    network = Hoster(150)
+    for start, end, interface, pps, forwarding in [
+        (70, 150, 5, 150_000, FORWARDED),
+        (70, 125, 6, 50_000, FORWARDED),
+        (125, 150, 6, 450_000, DROPPED),
+    ]:
+        network.out(HOST, TARGET, start, end, pps, 60, proto=6, dport=80, tcp_flags=2)
+        through(network, A, interface, forwarding=forwarding)
+    first, *updates = network.outgoing()
+    assert entries(first) == [(A, 5, pytest.approx(0.75, abs=0.06)), (A, 6, pytest.approx(0.25, abs=0.06))]
+    told = next(event for event in updates if event.dropped_share)
+    assert (seconds(told.time), told.dropped_share) == (130, pytest.approx(0.75, abs=0.06))
 
 
 def test_the_gauge_has_a_series_only_while_an_exporter_says():

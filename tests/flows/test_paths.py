@@ -75,6 +75,10 @@ def test_a_senseless_path_is_unknown_and_its_record_counts(bad):
     assert rows(decode(native(**dict.fromkeys(PATH, bad))), *PATH) == [(None, None, None)]
 
 
+def test_an_as_number_with_a_dot_is_not_taken_for_another():
+    assert rows(decode(native(src_as="1.10")), "src_as") == [(None,)]
+
+
 def test_an_unreadable_status_is_reported():
     (warning,) = told([native(forwarding_status="maybe")])
     assert "is no forwarding status" in warning

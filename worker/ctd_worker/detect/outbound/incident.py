@@ -19,6 +19,7 @@ from ctd_worker.detect.events import (
     format_time,
 )
 from ctd_worker.detect.incidents.incident import DREGS, incident_id
+from ctd_worker.detect.incidents.ingress import UNSEEN, AttackPaths
 from ctd_worker.detect.incidents.mix import tabulate_mix
 from ctd_worker.detect.incidents.sighting import NO_TRAFFIC, as_traffic
 from ctd_worker.detect.incidents.vectors import describe
@@ -67,6 +68,7 @@ class OutgoingIncident(Part, frozen=True, tag=3):
     """None until it is announced, which it is in the step that opens it."""
     filters: list[Filter]
     mix: list[MixEntry]
+    paths: AttackPaths = UNSEEN
 
     @classmethod
     def begin(cls, flood: Flood, victim: Network, usual: UsualMix, step: int) -> Self:
@@ -105,7 +107,9 @@ class OutgoingIncident(Part, frozen=True, tag=3):
 
         longest_pause = max(settings.steps_in(UPDATE_SECONDS), 2)
         is_due = step - self.told_step >= min(2 ** min(self.updates + 1, longest_pause), longest_pause)
-        has_news = bool(self.doubt) != bool(seen.doubt) or _has_doubled(self.told_rate, rate)
+        has_news = (
+            bool(self.doubt) != bool(seen.doubt) or _has_doubled(self.told_rate, rate) or seen.paths.has_news
+        )
         if not (is_due or has_news or sending.passing(self.filters).sum() > ESCAPING_SHARE):
             return seen, []
         told = replace(seen._described(sending, main, step, settings), updates=self.updates + is_due)
@@ -126,12 +130,19 @@ class OutgoingIncident(Part, frozen=True, tag=3):
             packets=self.packets + float(exported.record_packets.sum()),
             bytes=self.bytes + float(exported.record_bytes.sum()),
             doubt=self.doubt and main.doubt,
+            paths=self.paths.having_seen(attackers),
         )
 
     def _described(self, sending: Sending, main: Flood, step: int, settings: DetectorSettings) -> Self:
         """An attack's last records describe it poorly, so they only rate the filters again."""
         filters = sending.filters(self.filters, self.usual, lacks(settings, not sending.sender.is_ipv4))
-        told = replace(self, told_step=step, told_rate=_rate_of(sending.attackers), filters=filters)
+        told = replace(
+            self,
+            told_step=step,
+            told_rate=_rate_of(sending.attackers),
+            filters=filters,
+            paths=self.paths.as_told(),
+        )
         are_dregs = self.traffic.packets_per_second < DREGS * self.peak.packets_per_second
         if are_dregs and sending.passing(self.filters).sum() <= ESCAPING_SHARE:
             return told
@@ -156,6 +167,7 @@ class OutgoingIncident(Part, frozen=True, tag=3):
             attacker=self.sender,
             peak_packets_per_second=self.peak.packets_per_second,
             peak_bits_per_second=self.peak.bits_per_second,
+            dropped_share=None if now is NO_TRAFFIC else self.paths.dropped_share,
         )
 
     def event(
@@ -194,6 +206,9 @@ class OutgoingIncident(Part, frozen=True, tag=3):
             doubtful=self.doubt is not None,
             doubt=self.doubt,
             direction="outgoing",
+            ingress=self.paths.ingress(whole=kind == "end"),
+            source_asns=self.paths.source_asns(whole=kind == "end"),
+            dropped_share=self.paths.dropped_share,
         )
 
 

@@ -10,6 +10,7 @@ from ctd_worker.bounds import Shortfall
 from ctd_worker.detect.arrays import Mask
 from ctd_worker.detect.measure.inflow import read_inflow
 from ctd_worker.detect.measure.long_flows import LONGEST_TIMEOUT_SECONDS, LongFlows
+from ctd_worker.detect.measure.paths import NO_PATHS, KnownPaths
 from ctd_worker.detect.measure.streams import Streams
 from ctd_worker.detect.measure.untimed import Exports
 from ctd_worker.detect.networks import is_ipv4
@@ -48,13 +49,14 @@ class Border(Part, frozen=True, tag=3):
 
     long_flows: LongFlows
     exports: Exports
+    paths: KnownPaths = NO_PATHS
 
     @classmethod
     def none(cls) -> Self:
         return cls(LongFlows.none(), Exports.none())
 
     def restored(self) -> Self:
-        return type(self)(self.long_flows.restored(), self.exports)
+        return type(self)(self.long_flows.restored(), self.exports, self.paths)
 
     def measure(
         self, whole: Slab, policy: Policy, settings: DetectorSettings, shortfall: Shortfall
@@ -67,10 +69,11 @@ class Border(Part, frozen=True, tag=3):
         longest = settings.steps_in(LONGEST_TIMEOUT_SECONDS) + 1
         slab, exports = self.exports.spread(crossing, longest, settings, shortfall)
         flowing, long_flows = self.long_flows.beside([slab], settings, shortfall)
-        after = type(self)(long_flows, exports)
+        paths = self.paths.with_slabs([whole])
+        after = type(self)(long_flows, exports, paths.only_for(long_flows))
         if not policy.protects(flowing.rows[:, layout.SRC]).any():
             return None, after
-        inflow = read_inflow([slab], flowing, _WATCH_ALL, settings.step)
+        inflow = read_inflow([slab], flowing, _WATCH_ALL, settings.step, paths)
         to_local = policy.protects(inflow.host_addresses)[inflow.hosts]
         sent = Streams(inflow, np.flatnonzero(~to_local & policy.protects(inflow.rows[:, layout.SRC])))
         exempt = policy.exempts(sent.sources) | policy.exempts(sent.destinations)

@@ -131,5 +131,5 @@ def _parse_status(text: str) -> float:
 
 
 def _up_to(highest: int, values: Floats) -> Floats:
-    """With 0 for those that are absent or out of range."""
-    return np.where((values > 0) & (values <= highest), values, 0)
+    """With 0 for those that are absent, out of range or not whole, as an AS number with a dot reads."""
+    return np.where((values > 0) & (values <= highest) & (values == np.floor(values)), values, 0)
