@@ -156,3 +156,14 @@ def test_a_narrow_terminal_does_not_break_an_address(capsys):
     victim = "2001:db8:1234:5678::abcd"
     print_table(Console(width=80), *tabulate([ReportedIncident.opened_by(end_event(victim))]))
     assert victim in capsys.readouterr().out
+
+
+def test_an_event_names_its_customers_as_text_and_says_if_it_is_outgoing(capsys):
+    printer, names = EventPrinter(make_console()), ["[red]A\x1b[2J", "B", "C", "D"]
+    printer.show(start_event("203.0.113.0/24", customers=names))
+    printer.show(
+        start_event("198.18.0.0/15", direction="outgoing", attackers=["203.0.113.7"], customers=["B"])
+    )
+    shown = capsys.readouterr().out
+    assert r"203.0.113.0/24 ([red]A\x1b[2J, B, C and 1 more)  DNS reflection, 12.5k" in shown
+    assert "203.0.113.7 -> 198.18.0.0/15 (B)  DNS reflection, outgoing, 12.5k" in shown

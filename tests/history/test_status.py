@@ -10,7 +10,7 @@ from ctd_worker.history.archive import Archive
 from ctd_worker.history.search import events_of, open_incidents
 from ctd_worker.kafka.actions.records import moment_at
 from tests.support.actions import a_ban, a_deed, a_false_alarm, a_release, an_undo
-from tests.support.sample_events import EPOCH, end_event, start_event, update_event
+from tests.support.sample_events import EPOCH, a_filter, end_event, start_event, update_event
 from tests.support.topics import unique_name
 
 DAY = 86_400
@@ -24,7 +24,9 @@ def test_it_shows_each_open_incident_with_its_rules_and_overrides(topics):
     )
     outgoing = start_event("0.0.0.0/0", now - 30, direction="outgoing", attackers=["203.0.113.77"])
     topics.publish(
-        start_event("203.0.113.99", now - 3 * 3600),
+        start_event(
+            "203.0.113.99", now - 3 * 3600, doubtful=True, filters=[a_filter(protocol=47, safe=False)]
+        ),
         start_event("203.0.113.20", now - 900),
         end_event("203.0.113.20", now - 900),
         outgoing,
@@ -56,10 +58,11 @@ def test_it_shows_each_open_incident_with_its_rules_and_overrides(topics):
     assert lines[6].startswith("override 203.0.113.77 banned until")
     assert lines[6].endswith(r"JST: [red]hacked\n")
     assert "STALE: no event for" in lines[7]
-    assert lines[8] == "203.0.113.20 - - - - no open incident"
-    assert "until 2023-11-15 07:13:20 JST: OVERDUE" in lines[9]
-    assert "198.51.100.2 marked as a false alarm, by alice" in lines[11]
-    assert len(lines) == 12
+    assert lines[8:10] == ["doubt the traffic may be wanted", "filter all GRE: NOT safe to drop"]
+    assert lines[10] == "203.0.113.20 - - - - no open incident"
+    assert "until 2023-11-15 07:13:20 JST: OVERDUE" in lines[11]
+    assert "198.51.100.2 marked as a false alarm, by alice" in lines[13]
+    assert len(lines) == 14
 
     rows = topics.rows("status")
     assert [(row["victim"], row["state"], len(row["rules"]), len(row["overrides"])) for row in rows] == [

@@ -14,7 +14,7 @@ from ctd_worker.history.search import PastIncident
 from ctd_worker.history.standing import Situation
 from ctd_worker.kafka.actions.records import Ban, Deed, FalseAlarm, Override
 from ctd_worker.logs import printable
-from ctd_worker.report import parties, wording
+from ctd_worker.report import filters, parties, wording
 
 _NOTHING = "-"
 _OVERDUE_SECONDS = 60.0
@@ -64,7 +64,11 @@ def _situation_line(situation: Situation, now: float, zone: tzinfo) -> _TableLin
     else:
         state, style = f"heard {silence} ago", "yellow" if event.doubtful else "red"
     cells = [*_identity(event), _rates(event.traffic), wording.zoned(incident.began, zone), state, event.id]
-    return _TableLine(cells, style, [*(f"{label:<10}{text}" for label, text in _paths(event)), *notes])
+    return _TableLine(
+        cells,
+        style,
+        [*(f"{label:<10}{text}" for label, text in _details(event, has_rules=bool(situation.rules))), *notes],
+    )
 
 
 def _identity(event: Event) -> list[str]:
@@ -82,11 +86,16 @@ def _rates(traffic: Traffic) -> str:
     )
 
 
-def _paths(event: Event) -> Iterator[tuple[str, str]]:
+def _details(event: Event, *, has_rules: bool) -> Iterator[tuple[str, str]]:
+    if event.doubtful:
+        yield "doubt", wording.doubt(event)
     if event.ingress:
         yield "ingress", wording.ingress(event.ingress)
     if event.dropped_share is not None:
         yield "dropped", wording.dropped(event.dropped_share)
+    # Until a rule stands, someone may have to place one by hand.
+    for match in () if has_rules else event.filters:
+        yield "filter", f"{filters.in_words(match)}: {filters.verdict(match)}"
 
 
 def _rule(rule: Deed, now: float, zone: tzinfo) -> str:

@@ -101,7 +101,8 @@ def _read(consumer: Consumer, start: TopicPartition, end: int) -> list[Written]:
                 window.append(written)
             elif error.code() == KafkaError._PARTITION_EOF:
                 return window
-            else:
+            # No group is joined, so a login that may only read the topic will do.
+            elif error.code() != KafkaError.GROUP_AUTHORIZATION_FAILED:
                 heed(error, throttle)
     raise KafkaException(f"no answer in {_PATIENCE_SECONDS:g}s")
 

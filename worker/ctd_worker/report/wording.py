@@ -132,8 +132,8 @@ def ingress(entries: Sequence[Ingress]) -> str:
     """The heaviest few, such as `edge1 Transit A (80%), 192.0.2.1 interface 7 (20%)`."""
 
     def place(entry: Ingress) -> str:
-        number = None if entry.interface is None else f"interface {entry.interface}"
-        parts = entry.exporter_name or entry.exporter, entry.interface_name or number
+        interface = f"interface {entry.interface}" if isinstance(entry.interface, int) else entry.interface
+        parts = entry.exporter_name or entry.exporter, entry.interface_name or interface
         return " ".join(filter(None, parts)) or "unknown"
 
     return _some([f"{place(entry)} ({share(entry.share)})" for entry in entries])
