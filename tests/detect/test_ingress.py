@@ -118,6 +118,17 @@ def test_a_flood_that_is_shed_keeps_its_shares(most_branches, monkeypatch):
     assert (start.source_asns, start.dropped_share) == ([], None)
 
 
+def test_shedding_does_not_favour_the_heavy_senders_that_it_keeps():
+    traffic = served(130)
+    traffic.send(traffic.pool(20), SERVER, 120, 130, **SYN, packets=10_000)
+    through(traffic, A, 7, forwarding=DROPPED)
+    traffic.send(None, SERVER, 120, 130, 20_000, **SYN, packets=30)
+    through(traffic, B, 7, forwarding=FORWARDED)
+    (start,) = starts(traffic.events(max_pairs=2000))
+    assert entries(start) == [(B, 7, pytest.approx(0.75, abs=0.03)), (A, 7, pytest.approx(0.25, abs=0.03))]
+    assert start.dropped_share == pytest.approx(0.25, abs=0.03)
+
+
 def test_updates_tell_the_present_and_the_end_tells_the_whole():
     traffic = served(700)
     bots = traffic.pool(300)
@@ -147,8 +158,8 @@ def test_an_update_comes_at_once_when_a_rule_begins_and_ceases_to_work():
 
 def test_a_share_that_wavers_around_a_half_brings_no_more_updates():
     def updates(chance):
-        traffic = served(400)
-        traffic.send(traffic.pool(40), SERVER, 120, 400, **(NTP | {"packets": 1, "sampling_rate": 8000.0}))
+        traffic = served(220)
+        traffic.send(traffic.pool(40), SERVER, 120, 220, **(NTP | {"packets": 1, "sampling_rate": 8000.0}))
         through(
             traffic,
             A,
