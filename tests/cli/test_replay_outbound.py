@@ -12,7 +12,7 @@ def test_a_spray_of_syns_is_one_incident_of_its_hosts_customer(tmp_path):
     customers = tmp_path / "customers.csv"
     customers.write_text("192.0.2.64/26,Acme\n")
     lines = [
-        f"{1_700_000_000 + n / 100},192.0.2.66,45.{16 + n % 16}.{n % 251}.{n % 241},2000,88000,6,{2000 + n},80,2"
+        f"{1.7e9 + n / 100},192.0.2.66,45.{16 + n % 16}.{n % 251}.{n % 241},2000,88000,6,{2000 + n},80,2"
         for n in range(3000)
     ]
     flows = "\n".join(["ts,src,dst,packets,bytes,proto,sport,dport,tcp_flags", *lines]).encode()

@@ -1,7 +1,5 @@
 """The life of an outgoing incident: its events, the operator's settings, and snapshots."""
 
-from dataclasses import replace
-
 import pytest
 
 from ctd_worker.bounds import Bound
@@ -10,6 +8,7 @@ from ctd_worker.detect.outbound import tracker
 from ctd_worker.detect.policy import Policy
 from ctd_worker.detect.settings import DetectorSettings, RateLimit
 from ctd_worker.kafka.state.codec import encode_state
+from tests.support.changing import Changing
 from tests.support.outgoing import HOST, LOCAL, TARGET, WATCHED, Hoster
 from tests.support.traffic import block, feed, restored, seconds, starts
 
@@ -79,22 +78,34 @@ def test_no_filter_is_safe_on_routers_that_cannot_match_its_source():
 
 
 @pytest.mark.parametrize(
-    "change",
+    ("cause", "change"),
     [
-        {"trust": (HOST,)},
-        {"ignore": (HOST,)},
-        {"trust": (TARGET,)},
-        {"ignore": (TARGET,)},
-        {"protect": ("192.0.2.0/26",)},
-        {"outbound": False},
+        ("trust", {"trust": (HOST,)}),
+        ("ignore", {"ignore": (HOST,)}),
+        ("trust", {"trust": (TARGET,)}),
+        ("ignore", {"ignore": (TARGET,)}),
+        ("protect", {"protect": ("192.0.2.0/26",)}),
+        ("floor", {"floors": (RateLimit(HOST, pps=200_000),)}),
+        ("outbound", {"outbound": False}),
     ],
 )
-def test_a_setting_that_exempts_a_flood_keeps_it_quiet_and_ends_its_incident(change):
-    slabs, changed = flooding().slabs(), replace(ON, **change)
-    assert run(changed, slabs)[0] == []
-    (start, *_), before = run(ON, slabs[:8])
-    events, _ = run(changed, slabs[8:], before.to_state())
-    assert [(each.id, each.event) for each in events] == [(start.id, "end")]
+def test_a_setting_that_exempts_a_flood_ends_its_incident_and_keeps_it_quiet(cause, change):
+    worker = Changing(flooding(), **WATCHED)
+    start, *_ = worker.until(40)
+    assert worker.change(floors=(RateLimit(HOST, pps=50_000),)) == []
+    assert [(each.id, each.event, each.ended_by) for each in worker.change(**change)] == [
+        (start.id, "end", cause)
+    ]
+    assert worker.until(60) == []
+
+
+def test_a_false_alarm_is_expected_from_then_on_up_to_twice_its_size():
+    network = flooding(100)
+    network.out(HOST, TARGET, 80, 100, 300_000, 44, **SYNS)
+    worker = Changing(network, **WATCHED)
+    assert [each.ended_by for each in worker.call_false(worker.until(40), HOST)] == ["false_alarm"]
+    assert worker.until(80) == []
+    assert len(starts(worker.until(100))) == 1
 
 
 def test_the_floor_is_that_of_the_local_host():
@@ -126,9 +137,7 @@ def test_turning_it_on_and_off_leaves_the_incoming_model_as_it_would_be():
     network.hoster(90)
     slabs, state = network.slabs(), None
     for settings, part in ((OFF, slabs[:6]), (ON, slabs[6:12]), (OFF, slabs[12:])):
-        events, detector = run(settings, part, state)
-        state = detector.to_state()
-    assert [each.event for each in events] == ["end"]
+        state = run(settings, part, state)[1].to_state()
     assert encode_state(state) == encode_state(run(OFF, slabs)[1].to_state())
 
 

@@ -195,7 +195,7 @@ class Event(Struct, frozen=True, kw_only=True):
         str | None,
         Meta(
             description="In an `end` that the operator brought about: `protect`, `ignore`, `trust`, `floor`, "
-            "`ceiling` or `false_alarm`. More values may come."
+            "`ceiling`, `false_alarm` or `outbound`. More values may come."
         ),
     ] = None
 

@@ -52,38 +52,29 @@ class StoredBothWays(Part, frozen=True, tag=3):
 
 
 class BothWays:
-    """A detector of incoming attacks, and beside it the one of outgoing attacks. They share nothing.
+    """A detector of incoming attacks, and beside it the one of outgoing attacks. They share nothing."""
 
-    If `--outbound` has been turned off, the second only ends the incidents that it had open.
-    """
-
-    def __init__(self, incoming: Detector, settings: DetectorSettings, stored: StoredOutbound) -> None:
-        self._incoming, self._outgoing = incoming, OutboundDetector(settings, stored)
-        self._is_on = settings.outbound
+    def __init__(self, incoming: Detector, outgoing: OutboundDetector) -> None:
+        self._incoming, self._outgoing = incoming, outgoing
 
     @property
     def view_seconds(self) -> dict[View, float]:
         return self._incoming.view_seconds
 
     def update(self, slab: Slab, policy: Policy) -> list[Event]:
-        outgoing = self._outgoing.update(slab, policy) if self._is_on else self._outgoing.end_now("quiet")
-        return self._incoming.update(slab, policy) + outgoing
+        return self._incoming.update(slab, policy) + self._outgoing.update(slab, policy)
 
     def catch_up(self, policy: Policy) -> list[Event]:
         return self._incoming.catch_up(policy)
 
     def change_policy(self, before: Policy, after: Policy) -> list[Event]:
-        outgoing = self._outgoing
-        ended = outgoing.end_unwatched(after) if after.settings.outbound else outgoing.end_now("quiet")
-        return self._incoming.change_policy(before, after) + ended
+        return self._incoming.change_policy(before, after) + self._outgoing.change_policy(before, after)
 
     def end_incidents(self) -> list[Event]:
         return self._incoming.end_incidents() + self._outgoing.end_incidents()
 
     def to_state(self) -> object:
-        if self._is_on or self._outgoing.open_incidents():
-            return StoredBothWays(self._incoming.to_state(), self._outgoing.to_state())
-        return self._incoming.to_state()
+        return StoredBothWays(self._incoming.to_state(), self._outgoing.to_state())
 
     def status(self) -> Status:
         status = self._incoming.status()
@@ -101,7 +92,7 @@ def make_detector(settings: DetectorSettings, state: object = None, clock: Clock
         both = read_part(StoredBothWays, state, "detector")
         state, outgoing = both.incoming, both.outgoing
     incoming = _make_incoming(settings, state, clock)
-    return BothWays(incoming, settings, outgoing) if settings.outbound or outgoing.incidents else incoming
+    return BothWays(incoming, OutboundDetector(settings, outgoing, None)) if settings.outbound else incoming
 
 
 def _make_incoming(settings: DetectorSettings, state: object, clock: Clock) -> Detector:

@@ -20,7 +20,7 @@ from ctd_worker.detect.quantities import STANDARD_ERRORS
 def without_expected(inflow: Inflow, expectations: Expectations) -> Inflow:
     if not expectations:
         return inflow
-    expected, exempt = match_expected(inflow, expectations, _is_within_its_size)
+    expected, exempt = match_expected(inflow, expectations, is_within_its_size)
     if not expected.any():
         return inflow
     watched = inflow.watched & ~exempt
@@ -47,7 +47,7 @@ def _streams_of(inflow: Inflow, expectation: Expectation) -> Streams:
     return streams
 
 
-def _is_within_its_size(streams: Streams, expected: ExpectedTraffic) -> bool:
+def is_within_its_size(streams: Streams, expected: ExpectedTraffic) -> bool:
     """Luck in sampling is allowed for, since a single step above the size would raise an alarm."""
     rates = streams.rates
     packets = rates.packets.sum() - STANDARD_ERRORS * math.sqrt(rates.variance.sum())

@@ -76,7 +76,7 @@ class Sending:
         if "source" in lacking:
             harm = "The routers cannot match its source, so it would stop all hosts from reaching the victim."
         elif (touched & self.exempt).any():
-            harm = "It would match traffic to a trusted or ignored address."
+            harm = "It would match traffic that is trusted, ignored or was marked as a false alarm."
         elif self.victim.length < _WIDEST_SAFE[self.victim.is_ipv4]:
             harm = "It would cut the host off from much of the Internet."
         elif usual_share > HARMLESS_SHARE:

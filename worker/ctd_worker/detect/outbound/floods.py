@@ -152,7 +152,7 @@ class Sums:
     def _smooth(self, past: Past, now: Rates, lasted: Floats) -> Floats:
         """Add the step to the recent rates in `past`. Returns the rates less what luck could explain.
 
-        The smoothed rate counts only as far as this step bears it out, so that an alarm stops with its flood.
+        The smoothed rate counts only as far as this step bears it out, so an alarm stops with its flood.
         """
         kept, measured = self._recent_kept, np.array([now.packets, now.bits])
         recent = kept * np.array([past.recent_packets, past.recent_bits]) + (1 - kept) * measured

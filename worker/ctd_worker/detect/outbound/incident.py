@@ -5,6 +5,7 @@ from typing import Literal, Self
 from msgspec.structs import astuple, replace
 
 from ctd_worker.detect.arrays import share_of
+from ctd_worker.detect.baselines.peaks import Peaks
 from ctd_worker.detect.baselines.usual_rates import UsualMix
 from ctd_worker.detect.events import (
     EndReason,
@@ -20,7 +21,8 @@ from ctd_worker.detect.events import (
 )
 from ctd_worker.detect.incidents.incident import DREGS, incident_id
 from ctd_worker.detect.incidents.ingress import UNSEEN, AttackPaths
-from ctd_worker.detect.incidents.mix import tabulate_mix
+from ctd_worker.detect.incidents.mix import list_kinds, tabulate_mix
+from ctd_worker.detect.incidents.profile import NO_PEERS, Profile
 from ctd_worker.detect.incidents.sighting import NO_TRAFFIC, as_traffic
 from ctd_worker.detect.incidents.vectors import describe
 from ctd_worker.detect.measure.long_flows import LONGEST_TIMEOUT_SECONDS
@@ -68,6 +70,7 @@ class OutgoingIncident(Part, frozen=True, tag=3):
     """None until it is announced, which it is in the step that opens it."""
     filters: list[Filter]
     mix: list[MixEntry]
+    profile: Profile
     paths: AttackPaths = UNSEEN
 
     @classmethod
@@ -91,7 +94,12 @@ class OutgoingIncident(Part, frozen=True, tag=3):
             excess=None,
             filters=[],
             mix=[],
+            profile=Profile.none(),
         )
+
+    @property
+    def id(self) -> str:
+        return incident_id(self.victim, self.first_step, f" from {self.sender}")
 
     def follow(
         self, sending: Sending, main: Flood, step: int, settings: DetectorSettings
@@ -130,6 +138,7 @@ class OutgoingIncident(Part, frozen=True, tag=3):
             packets=self.packets + float(exported.record_packets.sum()),
             bytes=self.bytes + float(exported.record_bytes.sum()),
             doubt=self.doubt and main.doubt,
+            profile=self.profile.joined_by(Peaks.of_streams(attackers), NO_PEERS),
             paths=self.paths.having_seen(attackers),
         )
 
@@ -184,7 +193,7 @@ class OutgoingIncident(Part, frozen=True, tag=3):
             summary = Summary(reason, duration, self.peak, round(self.packets), round(self.bytes))
         prefix = Network.prefix(Network.parse(self.sender).address[0])
         return Event(
-            id=incident_id(self.victim, self.first_step, f" from {self.sender}"),
+            id=self.id,
             event=kind,
             time=format_time((step + 1) * settings.step),
             victim=self.victim,
@@ -206,6 +215,7 @@ class OutgoingIncident(Part, frozen=True, tag=3):
             doubtful=self.doubt is not None,
             doubt=self.doubt,
             direction="outgoing",
+            attack_kinds=list_kinds(self.profile.peaks),
             ingress=self.paths.ingress(whole=kind == "end"),
             source_asns=self.paths.source_asns(whole=kind == "end"),
             dropped_share=self.paths.dropped_share,

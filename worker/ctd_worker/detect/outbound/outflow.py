@@ -1,6 +1,6 @@
 """What crosses the border of the protected networks in one step, measured as the incoming traffic is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -8,6 +8,8 @@ import numpy as np
 
 from ctd_worker.bounds import Shortfall
 from ctd_worker.detect.arrays import Mask
+from ctd_worker.detect.expected import Expectations
+from ctd_worker.detect.measure.exemptions import is_within_its_size
 from ctd_worker.detect.measure.inflow import read_inflow
 from ctd_worker.detect.measure.long_flows import LONGEST_TIMEOUT_SECONDS, LongFlows
 from ctd_worker.detect.measure.paths import NO_PATHS, KnownPaths
@@ -30,7 +32,7 @@ class Outflow:
     sent: Streams
     """From local hosts to remote ones."""
     exempt: Mask
-    """Which of those have a trusted or ignored address at either end."""
+    """Which of those have a trusted or ignored address at either end, or are expected."""
     received: Streams
     """What comes back to the hosts that send. Empty where only the way out is sampled."""
 
@@ -42,6 +44,17 @@ class Outflow:
         """The ascending positions in `sent` of one host's streams."""
         keys, order = self.sent.source_keys, self._by_sender
         return order[keys.searchsorted(sender, "left", order) : keys.searchsorted(sender, "right", order)]
+
+    def without(self, expectations: Expectations) -> Self:
+        """With what a host was found to send in a false alarm exempt, wherever it goes."""
+        if not expectations:
+            return self
+        exempt = self.exempt.copy()
+        for each in expectations.among(self.sent.source_keys):
+            own = self.sent_by(address_keys(each.local.address)[0])
+            own = own[np.isin(self.sent.kind.number[own], each.kinds)]
+            exempt[own] |= is_within_its_size(Streams(self.sent.inflow, self.sent.places[own]), each.traffic)
+        return replace(self, exempt=exempt)
 
 
 class Border(Part, frozen=True, tag=3):

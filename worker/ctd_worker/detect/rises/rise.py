@@ -16,6 +16,7 @@ from ctd_worker.detect.measure.targets import Target
 from ctd_worker.detect.measure.traits import TrafficKind, kind_of
 from ctd_worker.detect.policy import Policy
 from ctd_worker.detect.quantities import NO_RATE, Rate
+from ctd_worker.detect.rises.trace import Trace
 from ctd_worker.steps.kinds import BARE, TCP, UDP
 
 UDP_FOR_EACH_TCP_PACKET = 4.0
@@ -77,6 +78,13 @@ class Rise:
         """Its packets that need no handshake stand out from those at this time on earlier days."""
         self.usual_suspects = usual_suspects
         """The most suspect sources that its past accounts for; None unless it has clearly more now."""
+        self.trace: Trace | None = None
+        """Set only while `replay --explain` watches a rule."""
+
+    def note(self, sentence: str) -> None:
+        """Tell `replay --explain` why the rule raises its limit, or lets the traffic pass."""
+        if self.trace:
+            self.trace.notes.append(sentence)
 
     @property
     def step_seconds(self) -> float:

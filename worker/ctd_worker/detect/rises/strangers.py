@@ -9,6 +9,7 @@ from ctd_worker.detect.measure.sources import FULLY_SUSPECT
 from ctd_worker.detect.quantities import STANDARD_ERRORS, Limit
 from ctd_worker.detect.rises.alarm import CLIENT_PATIENCE_SECONDS, KEEPS_OPEN, Alarm
 from ctd_worker.detect.rises.rise import Rise
+from ctd_worker.detect.rises.trace import Weighing
 
 PREFIX_SOURCE_FLOORS = 2.0
 """A crowd on a /24 or /48 must be this many times `--min-sources`, since scanners reach whole prefixes."""
@@ -40,10 +41,16 @@ def crowd_alarm(rise: Rise, allowed: float, floor: float, *, from_the_start: boo
         weights *= np.minimum(ratio(streams.scale, group_totals(streams.source_keys, weights)), 1)
     measured = float(weights.sum())
     surplus = measured - allowed - STANDARD_ERRORS * _shedding_error(streams, weights)
+    if rise.trace:
+        weighing = Weighing("sources", streams.places, measured, measured - allowed, surplus, floor)
+        rise.trace.weighings.append(weighing)
+        if regular.any():
+            rise.note(f"{streams.where(regular).count_sources():,.0f} regular clients count only in part.")
     if surplus < KEEPS_OPEN * floor:
         return None
     at_fault = _at_fault(streams, weights, allowed)
     if not _reaches(streams.where(at_fault), rise.policy.set_floor):
+        rise.note("Its traffic does not reach the floor that is set for this host.")
         return None
 
     may_be_clients = bool(weights[streams.suspicion == FULLY_SUSPECT].sum() < PLAINLY_HOSTILE_SHARE * surplus)

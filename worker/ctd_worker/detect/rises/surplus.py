@@ -14,6 +14,7 @@ from ctd_worker.detect.measure.traits import TrafficKind
 from ctd_worker.detect.quantities import LIMIT_UNITS, NO_RATE, STANDARD_ERRORS, Limit, Rate, Unit
 from ctd_worker.detect.rises.alarm import CLIENT_PATIENCE_SECONDS, KEEPS_OPEN, Alarm
 from ctd_worker.detect.rises.rise import KindRise, Rise
+from ctd_worker.detect.rises.trace import Weighing
 from ctd_worker.steps.kinds import TCP
 
 Selection = Callable[[KnownStreams], Mask]
@@ -85,10 +86,17 @@ class Surplus:
 
     def is_near(self, limit: Limit, units: Sequence[Unit] = LIMIT_UNITS) -> bool:
         """Whether it could keep an incident open at this limit. It costs far less than judging a mix."""
+        if self._rise.trace:
+            self._rise.trace.weighings += [self._weighing(unit, limit.of(unit)) for unit in units]
         least = limit.times(KEEPS_OPEN)
         return any(
             self.may_reach(least.of(unit), unit) and self.sure(unit) >= least.of(unit) for unit in units
         )
+
+    def _weighing(self, unit: Unit, limit: float) -> Weighing:
+        counted = float(self.streams.rates.of_unit(unit).sum())
+        gain, _ = self._gain_and_error(unit, lambda each: each.now)
+        return Weighing(EVENT_UNITS[unit], self.streams.places, counted, gain, self.sure(unit), limit)
 
     def alarm_above(
         self, limit: Limit, *, may_be_clients: bool = False, packets_only: bool = False

@@ -30,11 +30,11 @@ NAMES = (
 """If several fire on one victim, the event's `excess` is from the one with the least patience, and among
 equals from the first in this list."""
 
-_RULES: list[Callable[[Rise, TargetPolicy], Alarm | None]] = [
-    getattr(import_module(f"{__name__}.{name}"), name) for name in NAMES
-]
+RULES: dict[str, Callable[[Rise, TargetPolicy], Alarm | None]] = {
+    name: getattr(import_module(f"{__name__}.{name}"), name) for name in NAMES
+}
 
 
 def apply_rules(rises: list[Rise]) -> list[Alarm]:
-    alarms = (rule(rise, rise.policy) for rule in _RULES for rise in rises)
+    alarms = (rule(rise, rise.policy) for rule in RULES.values() for rise in rises)
     return [alarm for alarm in alarms if alarm]

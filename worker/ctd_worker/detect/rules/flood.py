@@ -31,11 +31,17 @@ def flood(rise: Rise, policy: TargetPolicy) -> Alarm | None:
     if not surplus.is_near(policy.floor):
         return None
     if rise.mix_is_known and _is_mostly_sessions(rise):
-        return None  # A flash crowd brings its SYNs and lookups with it.
+        rise.note(
+            "It is a known mix of mostly sessions: a flash crowd, which brings SYNs and lookups with it."
+        )
+        return None
+    floors = 1.0
     if _may_be_a_tunnel(rise, surplus):
+        rise.note("It comes from a few known peers or in one flow of full packets, and may be a tunnel.")
         floors = TUNNEL_FLOORS
-    else:
-        floors = KNOWN_MIX_FLOORS if rise.mix_is_known else 1.0
+    elif rise.mix_is_known:
+        rise.note("It is a known mix: more of what this host, or others here, normally receive.")
+        floors = KNOWN_MIX_FLOORS
     return surplus.alarm_above(policy.floor.times(floors), may_be_clients=rise.mix_is_known)
 
 

@@ -37,7 +37,14 @@ def reconnects(rise: Rise, policy: TargetPolicy) -> Alarm | None:
     sources = returning.count_sources()
     sure_share = share_of(sources - STANDARD_ERRORS * math.sqrt(sources), requests.count_sources())
     level = opened * sure_share / limit
-    if level < KEEPS_OPEN or not _connections_are_short(kinds):
+    if level < 1:
+        rise.note(
+            f"Of {opened:,.0f} more connections/s, under {limit:,.0f} are from sources that return."
+        )
+    if level < KEEPS_OPEN:
+        return None
+    if not _connections_are_short(kinds):
+        rise.note("Its connections are as long as those of browsers.")
         return None
 
     usual, now = sum(each.usual.packets for each in kinds), sum(each.now.packets for each in kinds)

@@ -11,7 +11,10 @@ from ctd_worker.detect.rises.surplus import Surplus
 
 def request_flood(rise: Rise, policy: TargetPolicy) -> Alarm | None:
     """Many sources send such packets outside any lasting connection, in a mix that is new to the network."""
-    if not any(each.kind.may_be_in_session for each in rise.kinds) or rise.sessions_are_known:
+    if not any(each.kind.may_be_in_session for each in rise.kinds):
+        return None
+    if rise.sessions_are_known:
+        rise.note("Its sessions are a known mix, as those of a flash crowd are.")
         return None
 
     def counted(streams: KnownStreams) -> Mask:

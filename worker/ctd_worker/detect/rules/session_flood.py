@@ -20,4 +20,7 @@ def session_flood(rise: Rise, policy: TargetPolicy) -> Alarm | None:
 
     limit = policy.floor.times(FLOORS)
     alarm = Surplus(rise, counted).alarm_above(limit, may_be_clients=True, packets_only=True)
-    return alarm if alarm and not rise.sessions_are_known else None
+    if alarm and rise.sessions_are_known:
+        rise.note("Its sessions are a known mix, as those of a flash crowd are.")
+        return None
+    return alarm

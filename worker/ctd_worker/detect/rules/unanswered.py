@@ -28,6 +28,9 @@ def unanswered(rise: Rise, policy: TargetPolicy) -> Alarm | None:
     if alarm is None:
         return None
     if rise.sessions_are_known and not alarm.streams.kind.is_reply.all():
-        return None  # It may be a flash crowd, whose answers are exported later or leave by another path.
-    answers = rise.sent_back_to(alarm.streams)
-    return alarm if answers <= MOST_ANSWERS * alarm.streams.rates.packets.sum() else None
+        rise.note("It may be a flash crowd, whose answers are exported later or leave by another path.")
+        return None
+    if rise.sent_back_to(alarm.streams) > MOST_ANSWERS * alarm.streams.rates.packets.sum():
+        rise.note("The host answers these sources.")
+        return None
+    return alarm
