@@ -152,7 +152,7 @@ tests:
           - exp_labels: { job: ctd, victim: 198.18.0.0/15, attacker: 192.0.2.1, customer: Acme, severity: warning }
             exp_annotations:
               summary: "192.0.2.1 (Acme) sends 198.18.0.0/15 unusual traffic, which may be wanted: syn flood, up to 20Mbit/s and 50k packets/s."
-              runbook: Read the doubt with `ctd-worker tail`, and ask the host's owner before you block anything.
+              runbook: Read the doubt with `ctd-worker status`, and ask the host's owner before you block anything.
       - alertname: CtdOutgoingAttack
         eval_time: 5m
         exp_alerts:

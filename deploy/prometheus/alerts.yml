@@ -79,7 +79,7 @@ groups:
             {{- with printf "ctd_incident_peak_bits_per_second%s" $of | query }}
             {{ . | first | label "vector" | reReplaceAll "_" " " }}, up to {{ . | first | value | humanize }}bit/s and
             {{- end }} {{ $value | humanize }} packets/s.
-          runbook: Read the doubt with `ctd-worker tail`, and ask the host's owner before you block anything.
+          runbook: Read the doubt with `ctd-worker status`, and ask the host's owner before you block anything.
 
       - alert: CtdWorkerDown
         # Service discovery forgets a stopped worker, so the job is remembered for a day.

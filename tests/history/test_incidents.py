@@ -70,3 +70,12 @@ def test_no_cell_of_the_csv_is_a_formula(topics):
 def test_a_wrong_flag_is_named(topics, flags, cause):
     with pytest.raises(UserError, match=cause):
         topics.run("incidents", *flags)
+
+
+def test_an_end_that_the_operator_brought_about_is_not_told_as_the_attacks_end(topics, tmp_path):
+    end = end_event(ended_by="ignore")
+    topics.publish(end)
+    assert topics.run("incidents").stdout.endswith("ended by a change of `ignore`, and may go on\n")
+    assert topics.rows("incidents")[0]["end_reason"] == "ignore"
+    topics.run("report", end.id, "--output", tmp_path / "page.html")
+    assert "though the traffic may have gone on" in (tmp_path / "page.html").read_text()

@@ -42,14 +42,17 @@ def print_incidents(console: Console, incidents: Sequence[PastIncident], now: fl
     if not incidents:
         console.print("No incidents.")
         return
-    headings = (f"Began ({zone})", "Victim", "Customer", "Vector", "Lasted", "Peak", "ID")
+    headings = (f"Began ({zone})", "Victim", "Customer", "Vector", "Lasted", "Peak", "ID", "")
     lines = []
     for incident in incidents:
         event = incident.latest
         lasted = wording.duration(max(incident.stopped - incident.began, 0))
-        lasted += "" if incident.has_ended else f", {incident.state(now)}"
+        if not incident.has_ended:
+            lasted += f", {incident.state(now)}"
         began = wording.moment(incident.began, zone)
-        lines.append(_TableLine([began, *_identity(event), lasted, _rates(incident.peak), event.id]))
+        cells = [began, *_identity(event), lasted, _rates(incident.peak), event.id]
+        ending = wording.unusual_ending(event)
+        lines.append(_TableLine([*cells, ending] if ending else cells))
     _print_lines(console, headings, lines)
 
 

@@ -53,7 +53,7 @@ def incident_row(incident: PastIncident, now: float) -> dict[str, Any]:
         "total_bytes": summary.total_bytes if summary else None,
         "attacker_count": event.attacker_count,
         "spoofed": event.spoofed,
-        "end_reason": summary.reason if summary else None,
+        "end_reason": event.ended_by or (summary.reason if summary else None),
         "ingress": msgspec.to_builtins(event.ingress),
         "source_asns": msgspec.to_builtins(event.source_asns),
         "dropped_share": event.dropped_share,
@@ -69,7 +69,8 @@ def situation_row(situation: Situation, now: float) -> dict[str, Any]:
         }
     row["rules"], row["overrides"] = msgspec.to_builtins([situation.rules, situation.overrides])
     for override in row["overrides"]:
-        override.pop("event", None)
+        for bulky in ("event", "events"):
+            override.pop(bulky, None)
     return row
 
 

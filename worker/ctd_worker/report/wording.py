@@ -164,4 +164,8 @@ def doubt(event: Event) -> str:
 
 def unusual_ending(event: Event) -> str | None:
     """Why an incident ended, unless it simply fell quiet."""
+    if event.ended_by == "false_alarm":
+        return "marked as a false alarm"
+    if event.ended_by:
+        return f"ended by a change of `{event.ended_by}`, and may go on"
     return _ENDINGS.get(event.summary.reason) if event.summary else None

@@ -80,8 +80,14 @@ def _of_events(course: Course) -> Iterator[Happening]:
             yield Happening(time, "attack", f"Our routers reported dropping {share} of it.")
     if last.summary:
         yield Happening(course.stopped, "attack", "It was last seen.")
-        ending = ", as the traffic was taken to be normal" * (last.summary.reason == "growth")
-        yield Happening(epoch_seconds(last.time), "attack", f"The incident was closed{ending}.")
+        yield Happening(epoch_seconds(last.time), "attack", f"The incident was closed{_why_closed(last)}.")
+
+
+def _why_closed(end: Event) -> str:
+    reason = end.summary.reason if end.summary else "quiet"
+    if end.ended_by == "false_alarm" or reason == "growth":
+        return ", as the traffic was taken to be normal"
+    return ", though the traffic may have gone on" if end.ended_by or reason != "quiet" else ""
 
 
 def _of_actions(course: Course, audience: Audience) -> Iterator[Happening]:
