@@ -1,5 +1,6 @@
 """The rows of the worker's dashboard, for whoever keeps it running."""
 
+from exporter_row import exporter_panels
 from panels import ACTIVE, graph, increase, rate
 
 
@@ -8,6 +9,7 @@ def worker_rows():
         "Is the worker keeping up?": pace_panels(),
         "Is the model healthy?": model_panels(),
         "Is the input healthy?": input_panels(),
+        "Are the exporters healthy?": exporter_panels(),
     }
 
 

@@ -93,9 +93,8 @@ def compare(servers, options, flags):
     print("| Program | Records per CPU second | Of the bare loop's speed | Peak memory |\n|---|---|---|---|")
     for program, values in rates.items():
         ratio = statistics.median(ours / bare for ours, bare in zip(values, rates["bare loop"], strict=True))
-        print(
-            f"| {program} | {statistics.median(values):,.0f} | {ratio:.2g} | {max(peaks[program]) / 1e6:.0f} MB |"
-        )
+        row = f"{statistics.median(values):,.0f} | {ratio:.2g} | {max(peaks[program]) / 1e6:.0f} MB"
+        print(f"| {program} | {row} |")
 
 
 def main():

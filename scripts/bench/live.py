@@ -36,23 +36,26 @@ def surroundings(servers):
 
 
 class Collector:
-    """Sends sorted records round-robin as their time comes, every `flush` seconds."""
+    """Sends records round-robin as their time of receipt, or else their end, comes: every `flush` seconds."""
 
     def __init__(self, servers, topic, flows, shift, flush, sparse=False):
         """`shift` is added to every record's time. With `sparse`, the last partition gets one in 3 s."""
         self._producer = Producer({"bootstrap.servers": servers, "enable.idempotence": True})
         self._topic, self._flush = topic, flush
-        self._flows = replace(flows, ts=flows.ts + shift)
+        self._flows = replace(flows, ts=flows.ts + shift, received=flows.received + shift)
+        self._due_at = np.maximum.accumulate(np.fmax(self._flows.ts, self._flows.received))
         self._partitions = np.arange(len(flows)) % (PARTITIONS - sparse)
         if sparse:
             self._partitions[np.flatnonzero(np.diff(flows.ts // 3))] = PARTITIONS - 1
+        self.beside = None
+        """Another collector, which `run` flushes after this one."""
         self.sent = 0
         self.flushes = []
         """For each flush, the count of records sent by its end, and the time at which it began."""
 
     def send_due(self):
         began = time.time()
-        due = int(self._flows.ts.searchsorted(began))
+        due = int(self._due_at.searchsorted(began))
         for index, line in enumerate(to_json_lines(self._flows.take(slice(self.sent, due))).splitlines()):
             self._producer.produce(self._topic, line, partition=int(self._partitions[self.sent + index]))
             if index % 50_000 == 49_999:
@@ -64,6 +67,8 @@ class Collector:
     def run(self, until=lambda: False):
         while self.sent < len(self._flows) and not until():
             self.send_due()
+            if self.beside:
+                self.beside.send_due()
             time.sleep(max(0, self.flushes[-1][1] + self._flush - time.time()))
 
 

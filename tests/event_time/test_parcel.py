@@ -12,8 +12,9 @@ NOW = 1_700_000_000.0
 
 def dated(offsets, reached=-math.inf):
     arrivals = np.full(len(offsets), NOW)
-    flows, redated, reached = date_by_arrival(flows_at(NOW + np.array(offsets)), arrivals, reached, 10)
-    return (flows.ts - NOW).tolist(), redated, reached
+    stated = flows_at(NOW + np.array(offsets))
+    flows, reached = date_by_arrival(stated, arrivals, reached, 10)
+    return (flows.ts - NOW).tolist(), np.count_nonzero(flows.ts < stated.ts), reached
 
 
 def test_records_older_than_their_message_keep_their_time():
@@ -48,7 +49,7 @@ def test_redating_does_not_depend_on_the_size_of_blocks():
         for start in range(0, 1000, size):
             block = flows.take(slice(start, start + size))
             block = replace(block, origin=block.origin - start)
-            block, _, reached = date_by_arrival(block, arrivals[start : start + size], reached, 10)
+            block, reached = date_by_arrival(block, arrivals[start : start + size], reached, 10)
             times += block.ts.tolist()
         return times
 

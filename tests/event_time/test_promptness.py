@@ -178,6 +178,6 @@ def test_a_partition_that_wakes_loses_nothing_and_is_waited_for_between_its_burs
 
 def test_a_block_is_due_only_while_promises_are_made():
     ts = steady(0, 62)
-    assert Live().send(ts, ts).known[0].due(LEARNED) == T0 + 65.5
+    assert Live().send(ts, ts).known[0].due(LEARNED) == pytest.approx(T0 + 65.1, abs=1e-3)
     assert Live().send(ts, ts).send(ts + 62, ts + 80).known[0].due(LEARNED) == math.inf
     assert UNWATCHED.due(LEARNED) == math.inf

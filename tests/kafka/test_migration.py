@@ -9,11 +9,11 @@ import pytest
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.errors import UserError
 from ctd_worker.event_time.parcel import Parcel
+from ctd_worker.event_time.partition_dating import UNDATED
 from ctd_worker.event_time.timing import Timing
 from ctd_worker.kafka.state.codec import decode_state, encode_state
 from ctd_worker.kafka.state.journal import read_cuts
 from ctd_worker.kafka.state.migration import read_dating, read_slab_message, read_snapshot
-from ctd_worker.kafka.state.schema import UNDATED
 from ctd_worker.kafka.state.snapshots import SnapshotStore, unseal_state
 from ctd_worker.metrics import Metrics
 from ctd_worker.pipeline import Pipeline

@@ -7,6 +7,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 
 from ctd_worker.bound_watch import BoundWatch
 from ctd_worker.detect.status import VIEWS, Status
+from ctd_worker.exporter_metrics import ExporterMetrics
 from ctd_worker.flows.rejects import REASONS
 from ctd_worker.incident_metrics import IncidentMetrics
 
@@ -88,6 +89,11 @@ class Metrics:
         self.carried = counter(
             "ctd_carried_records", "Records counted in a later step, as they missed a learned lateness."
         )
+        self.delayed = counter(
+            "ctd_delayed_records",
+            "Records of flow caches, counted later so that sFlow need not wait for them.",
+        )
+        self.exporters = ExporterMetrics(self.registry, self.bounds)
         self.lag = gauge("ctd_consumer_lag_records", "Offsets not yet read in this worker's partitions.")
         self.watermark_delay = gauge(
             "ctd_watermark_delay_seconds", "Wall-clock time since the end of the last closed step."

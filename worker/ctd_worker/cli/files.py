@@ -14,6 +14,7 @@ from rich.console import Console
 from rich.markup import escape
 from rich.progress import Progress
 
+from ctd_worker.cli.file_clocks import FileClocks
 from ctd_worker.errors import UserError
 from ctd_worker.flows.decoder import Decoded
 from ctd_worker.flows.files import read_file
@@ -37,15 +38,21 @@ def name_of(path: Path) -> str:
 
 
 def read_flows(
-    paths: Path | Sequence[Path], settings: InputSettings, metrics: Metrics, *, need_time: bool
+    paths: Path | Sequence[Path],
+    settings: InputSettings,
+    metrics: Metrics,
+    *,
+    need_time: bool,
+    clocks: FileClocks | None = None,
 ) -> Iterator[Flows]:
     """Yield the readable records of files, folders and `-` for standard input, merged by time.
 
     Raises UserError if a path gives none. A file in a folder that cannot be read is only reported.
+    With `clocks`, wrong clocks are mended before the files are merged.
     """
     paths = [paths] if isinstance(paths, Path) else paths
     with _progress() as bar:
-        reader = _FileReader(settings, InputWatch(metrics), bar, need_time)
+        reader = _FileReader(settings, InputWatch(metrics), bar, need_time, clocks)
         if len(paths) == 1 and not paths[0].is_dir():
             yield from reader.read(paths[0])
         else:
@@ -97,12 +104,18 @@ def _progress() -> Iterator[Progress | None]:
 
 class _FileReader:
     def __init__(
-        self, settings: InputSettings, watch: InputWatch, bar: Progress | None, need_time: bool
+        self,
+        settings: InputSettings,
+        watch: InputWatch,
+        bar: Progress | None,
+        need_time: bool,
+        clocks: FileClocks | None,
     ) -> None:
         self._settings = settings
         self._watch = watch
         self._bar = bar
         self._need_time = need_time
+        self._clocks = clocks
         self._notices = Notices()
 
     def start_of(self, path: Path, *, optional: bool) -> float | None:
@@ -114,6 +127,8 @@ class _FileReader:
             with _opened(path) as stream:
                 for decoded in read_file(stream, self._settings, Notices.silent()):
                     if len(decoded.flows):
+                        if self._clocks:
+                            self._clocks.preview(decoded.flows)
                         return earliest(decoded.flows)
                     sound = sound or bool(decoded.non_flow + decoded.excluded)
                     problem = problem or next((reject.detail for reject in decoded.rejects), None)
@@ -128,6 +143,10 @@ class _FileReader:
 
     def read(self, path: Path, *, alone: bool = True) -> Iterator[Flows]:
         """Raises UserError if all records are refused, or if a file that is read `alone` has no flows."""
+        batches = self._as_stated(path, alone)
+        return self._clocks.mended(batches) if self._clocks else batches
+
+    def _as_stated(self, path: Path, alone: bool) -> Iterator[Flows]:
         name = name_of(path)
         first: Reject | None = None
         read = refused = passed_over = 0

@@ -10,6 +10,7 @@ import numpy as np
 import typer
 
 from ctd_worker.cli.display import print_summary
+from ctd_worker.cli.file_clocks import FileClocks
 from ctd_worker.cli.files import name_of, read_flows
 from ctd_worker.cli.flags import with_settings
 from ctd_worker.config import options
@@ -57,12 +58,13 @@ def replay(
             page.observe(slab, events)
 
     pipeline = Pipeline(config.detector, config.timing, metrics, on_step=observe)
-    batches = read_flows(files, config.input, metrics, need_time=True)
+    clocks = FileClocks(config.timing, metrics)
+    batches = read_flows(files, config.input, metrics, need_time=True, clocks=None if sort else clocks)
 
     # The summary needs each incident's first and latest event, and a long file has many updates between.
     first: dict[str, Event] = {}
     latest: dict[str, Event] = {}
-    for event in _detect(pipeline, _sorted(batches) if sort else batches, config.timing.step):
+    for event in _detect(pipeline, _sorted(batches, clocks) if sort else batches, config.timing.step):
         print(msgspec.json.encode(event).decode(), flush=True)
         first.setdefault(event.id, event)
         latest[event.id] = event
@@ -103,8 +105,10 @@ def _blocks(batches: Iterable[Flows]) -> Iterator[Flows]:
     yield from rest
 
 
-def _sorted(batches: Iterable[Flows]) -> list[Flows]:
+def _sorted(batches: Iterable[Flows], clocks: FileClocks) -> list[Flows]:
     flows = Flows.concatenate(list(batches))
+    if np.isfinite(flows.received).any():
+        (flows,) = clocks.mended([flows.take(np.argsort(flows.received, kind="stable"))])
     return [flows.take(np.argsort(flows.ts, kind="stable"))]
 
 

@@ -105,6 +105,7 @@ class Assembler:
         silence = self.silence
         clock.silence += parcel.waited
         verdict = clock.admit(parcel, self._first_timely, timing)
+        verdict.accepted += parcel.delayed
         heard = bool(verdict.accepted)
         if not heard and clock.silence >= timing.idle_timeout:
             was_leaping = clock.leaping
@@ -115,7 +116,11 @@ class Assembler:
         surplus = self._apply(verdict, clock)
 
         if self.silence >= self.patience:
-            yield from self._close_before(timing.step_of(self._newest) + 1)
+            # Steps after the newest hold delayed records. Traffic that returns must find its own step open.
+            passed = min(
+                max(self._open, default=-math.inf) + 1, timing.step_of(parcel.sealed_at - timing.max_lateness)
+            )
+            yield from self._close_before(max(timing.step_of(self._newest) + 1, passed))
         else:
             yield from self._close_before(timing.step_of(self.slowest - timing.max_lateness))
             if timing.lateness is None:
@@ -184,7 +189,7 @@ class Assembler:
         """The time up to which all active partitions are complete, by their promises or by the lateness."""
         timing, bounds = self._timing, []
         # A lull closes nothing that no record has passed: silence everywhere may be the collector's fault.
-        fastest = max(clock.progress for clock in self._clocks.values())
+        fastest = max(max(clock.progress, clock.promised) for clock in self._clocks.values())
         for clock in self._clocks.values():
             ordinary = clock.progress - timing.max_lateness
             early = max(clock.promised, min(clock.quiet_until, fastest))

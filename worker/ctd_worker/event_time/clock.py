@@ -58,12 +58,12 @@ class PartitionClock:
     promised: float = -math.inf
     """The newest of its parcels' promises that its records bore out."""
     quiet_until: float = -math.inf
-    """The newest time up to which a lull has shown it complete."""
+    """The newest time up to which a lull, or the delay of all its feeds, has shown it complete."""
 
     def admit(self, parcel: Parcel, first_open: float, timing: Timing) -> Verdict:
         """Judge a block, and whatever earlier blocks left held. Steps before `first_open` are closed."""
+        self.quiet_until = max(self.quiet_until, parcel.quiet_until)
         if not len(parcel.times):
-            self.quiet_until = max(self.quiet_until, parcel.quiet_until)
             return Verdict()
         starting = self.progress == -math.inf
         behind = _opening(parcel.times, timing) if starting else self.progress - timing.max_lateness
@@ -76,6 +76,9 @@ class PartitionClock:
         self.tail = np.concatenate([self.tail, times[-_TAIL:]])[-_TAIL:]
 
         reached = _low(times)
+        if parcel.delayed:
+            # Records are delayed only beside live ones, so their time is no leap.
+            self.newest = max(self.newest, timing.step_of(reached) * timing.step)
         if reached > self.newest + timing.horizon:
             self.leaping += len(times)
             if self.leaping < (_FEW_RECORDS if starting else _LEAP_RECORDS):

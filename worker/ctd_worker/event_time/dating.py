@@ -8,7 +8,7 @@ from ctd_worker.event_time.parcel import Times
 from ctd_worker.flows.records import Flows
 
 
-def date_by_arrival(flows: Flows, arrivals: Times, reached: float, slack: float) -> tuple[Flows, int, float]:
+def date_by_arrival(flows: Flows, arrivals: Times, reached: float, slack: float) -> tuple[Flows, float]:
     """Give their message's arrival time to records with no time, or that began after they arrived.
 
     Such a record has a wrong clock or zone. It is the start that is compared, because some shippers stamp a
@@ -16,20 +16,19 @@ def date_by_arrival(flows: Flows, arrivals: Times, reached: float, slack: float)
     simulation, running faster than life. The result does not depend on where the stream is cut into blocks.
 
     `arrivals` has one time for each message. `reached` is the newest time believed in earlier blocks.
-    Returns the records, how many had a time that was replaced, and the new `reached`.
+    Returns the records, and the new `reached`.
     """
     newest = float(flows.ts.max(initial=-np.inf))
     if newest <= arrivals[0] + slack:  # false for NaN
-        return flows, 0, max(reached, newest)
+        return flows, max(reached, newest)
     arrival = arrivals[flows.origin]
     plausible = flows.ts - flows.duration <= arrival + slack
     ts = np.where(plausible, flows.ts, arrival)
     believed = np.maximum.accumulate(np.minimum(ts, arrival + slack))
     ahead = np.flatnonzero(~plausible & ~np.isnan(flows.ts))
-    redated = len(ahead)
     for row, time, so_far in zip(
         ahead.tolist(), flows.ts[ahead].tolist(), believed[ahead].tolist(), strict=True
     ):
         if time <= max(reached, so_far) + slack:
-            ts[row], reached, redated = time, max(reached, time), redated - 1
-    return replace(flows, ts=ts), redated, max(reached, float(believed[-1]))
+            ts[row], reached = time, max(reached, time)
+    return replace(flows, ts=ts), max(reached, float(believed[-1]))

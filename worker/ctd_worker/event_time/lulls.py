@@ -21,6 +21,8 @@ class Lulls:
     """
 
     def __init__(self, timing: Timing) -> None:
+        self.delivery = 0.0
+        """Seconds that the latest message took from its Kafka timestamp to the reader, who keeps this."""
         self._timing = timing
         self._delays: deque[float] = deque(maxlen=_REMEMBERED)
         self._in_lull = False

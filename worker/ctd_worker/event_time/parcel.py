@@ -17,7 +17,7 @@ BLOCK_RECORDS = 8192
 Times = NDArray[np.float64]
 
 
-class StoredParcel(Part, tag=2, frozen=True):
+class StoredParcel(Part, tag=3, frozen=True):
     partition: int
     parts: list[Any]
     times: Times
@@ -25,6 +25,7 @@ class StoredParcel(Part, tag=2, frozen=True):
     sealed_at: float
     promised: float
     quiet_until: float
+    delayed: list[Any]
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,27 +43,44 @@ class Parcel:
     promised: float = -math.inf
     """The partition's later records will not be in steps before the one that holds this time."""
     quiet_until: float = -math.inf
-    """With no records: the time up to which none is expected any more."""
+    """The time up to which no more records are expected."""
     gone: bool = False
     """With no records: the partition no longer exists. Such a parcel is never stored."""
+    delayed: list[Slab] = field(default_factory=list)
+    """The parts of tardy feeds. They lie ahead on purpose, so `times` has stand-ins for their records."""
 
     @classmethod
     def of(
-        cls, partition: int, flows: Flows, step: float, waited: float = 0.0, sealed_at: float = 0.0
+        cls,
+        partition: int,
+        flows: Flows,
+        step: float,
+        waited: float = 0.0,
+        sealed_at: float = 0.0,
+        stand_ins: Times | None = None,
     ) -> Self:
-        """Pack dated records for steps of `step` seconds."""
-        parts = split_steps(flows, step) if len(flows) else []
-        return cls(partition, parts, np.floor(flows.ts), waited, sealed_at)
+        """Pack dated records for steps of `step` seconds. `stand_ins` is NaN but for those of tardy feeds."""
+        if stand_ins is None or (prompt := np.isnan(stand_ins)).all():
+            return cls(partition, split_steps(flows, step), np.floor(flows.ts), waited, sealed_at)
+        parts, delayed = (split_steps(flows.take(rows), step) for rows in (prompt, ~prompt))
+        times = np.floor(np.where(prompt, flows.ts, stand_ins))
+        return cls(partition, parts, times, waited, sealed_at, delayed=delayed)
 
     def shards(self, count: int, max_pairs: int) -> list[Self]:
         """Pre-aggregate, and split by destination. Empty parts stay, so that all shards keep one time."""
-        split = [[merge([piece], max_pairs) for piece in shard(part, count)] for part in self.parts]
-        return [replace(self, parts=[pieces[number] for pieces in split]) for number in range(count)]
+        parts, delayed = (_divide(slabs, count, max_pairs) for slabs in (self.parts, self.delayed))
+        return [replace(self, parts=parts[number], delayed=delayed[number]) for number in range(count)]
 
     def to_state(self) -> StoredParcel:
-        parts = [part.to_state() for part in self.parts]
         return StoredParcel(
-            self.partition, parts, self.times, self.waited, self.sealed_at, self.promised, self.quiet_until
+            self.partition,
+            [part.to_state() for part in self.parts],
+            self.times,
+            self.waited,
+            self.sealed_at,
+            self.promised,
+            self.quiet_until,
+            [part.to_state() for part in self.delayed],
         )
 
     @classmethod
@@ -76,4 +94,11 @@ class Parcel:
             state.sealed_at,
             state.promised,
             state.quiet_until,
+            delayed=[Slab.from_state(part) for part in state.delayed],
         )
+
+
+def _divide(slabs: list[Slab], count: int, max_pairs: int) -> list[list[Slab]]:
+    """For each shard, its piece of every slab."""
+    split = [[merge([piece], max_pairs) for piece in shard(slab, count)] for slab in slabs]
+    return [[pieces[number] for pieces in split] for number in range(count)]

@@ -11,7 +11,7 @@ from ctd_worker.flows.records import Flows
 from ctd_worker.stored import Part
 
 # The learned lateness is this many seconds, plus this multiple of the worst disorder remembered.
-_MARGIN = 0.5
+MARGIN = 0.1
 _HEADROOM = 1.25
 _PERIOD = 300.0
 """Disorder is remembered for the rest of its period of this many seconds, and for the next."""
@@ -44,7 +44,7 @@ class Promptness(Part, tag=2, frozen=True):
 
     def due(self, timing: Timing) -> float:
         """The record time that would complete another step; infinite if nothing can be promised."""
-        lateness = _MARGIN + _HEADROOM * self.worst_disorder
+        lateness = MARGIN + _HEADROOM * self.worst_disorder
         lapsed = self.front - self.promised > timing.max_lateness
         if lateness >= timing.max_lateness or lapsed or not self.promised:
             return math.inf
@@ -71,7 +71,7 @@ def keep_promise(
     watch = np.where(front_before > 0, _LEAP, _FIRST_WATCH)
     _, watch_until = _running_max(before.watch_until, (front + watch) * (front - front_before > _LEAP))
     worst, disorder, earlier_disorder = _remember(front_before - ts, front, before)
-    lateness = _MARGIN + _HEADROOM * worst
+    lateness = MARGIN + _HEADROOM * worst
     # Old records may be in order only because the flow cache has not yet let go of any other kind.
     prompt = (front >= watch_until) & (np.maximum(lateness, arrival - ts) < timing.max_lateness)
     promised_before, promised = _running_max(before.promised, (front - lateness) * prompt)

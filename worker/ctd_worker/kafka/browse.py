@@ -56,4 +56,4 @@ def browse_flows(config: Config, metrics: Metrics, stop: threading.Event) -> Ite
     intake = Intake(config, inputs, metrics)
     for block in _browse(config.kafka, inputs, stop):
         ((stated, _),) = intake.decode([block])
-        yield intake.date(stated, block, time.time())
+        yield intake.date(stated, block, time.time()).flows

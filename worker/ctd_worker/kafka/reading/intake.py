@@ -1,6 +1,7 @@
 """Turns a block of Kafka messages into dated flow records."""
 
 import math
+import time
 from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,11 +11,9 @@ from operator import attrgetter
 import numpy as np
 
 from ctd_worker.config.model import Config
-from ctd_worker.event_time.dating import date_by_arrival
 from ctd_worker.event_time.parcel import Times
-from ctd_worker.event_time.promptness import Promptness, keep_promise
-from ctd_worker.event_time.slow_clock import SlowClock, clock_shifts
-from ctd_worker.event_time.timing import STALE_SECONDS
+from ctd_worker.event_time.partition_dating import UNDATED, Dated, Dating, date_block
+from ctd_worker.event_time.promptness import Promptness
 from ctd_worker.flows.decoder import Decoder
 from ctd_worker.flows.records import Flows
 from ctd_worker.flows.rejects import Reject
@@ -23,7 +22,6 @@ from ctd_worker.health import Health
 from ctd_worker.input_watch import InputWatch
 from ctd_worker.kafka.cluster.topic_set import TopicSet
 from ctd_worker.kafka.reading.reader import Block
-from ctd_worker.kafka.state.schema import UNDATED, Dating
 from ctd_worker.logs import Throttle, log
 from ctd_worker.metrics import Metrics
 
@@ -35,8 +33,8 @@ class Intake:
     def __init__(self, config: Config, inputs: TopicSet, metrics: Metrics) -> None:
         self.dating: dict[int, Dating] = {}
         """By partition. It is saved with the offsets."""
-        self.present_elsewhere = 0.0
-        """The newest time that came on time in a partition that another worker reads."""
+        self.dating_elsewhere: list[Dating] = []
+        """Of the partitions that other workers read."""
         self._inputs = inputs
         self._timing = config.timing
         self._decoder = Decoder(config.input)
@@ -51,6 +49,8 @@ class Intake:
         """
         decoded = self._decoder.decode(Values.concatenate([block.messages.values for block in blocks]))
         self._watch.count(decoded)
+        arrivals = np.concatenate([_arrivals(block, time.time()) for block in blocks])
+        self._metrics.exporters.count(decoded.flows, arrivals)
         if not quietly:
             partitions = sorted({block.partition for block in blocks})
             self._watch.report(decoded, " or ".join(map(self._inputs.label, partitions)))
@@ -76,50 +76,42 @@ class Intake:
         """The record time that would complete another of the partition's steps ahead of the lateness."""
         return self.promptness(partition).due(self._timing) if self._timing.lateness is None else math.inf
 
-    def date(self, stated: Flows, block: Block, now: float) -> Flows:
-        """A block's records with the times that they count at. A partition's blocks must come in order.
+    def follows_others(self, partition: int, now: float) -> bool:
+        """Whether all of its records are delayed, so that steps need not wait for it."""
+        paces = (other.tardiness for other in self._others(partition))
+        return self._timing.lateness is None and self.dating.get(partition, UNDATED).tardiness.follows_others(
+            now, paces
+        )
 
-        `now` is the wall clock when the block was cut.
-        """
+    def date(self, stated: Flows, block: Block, now: float) -> Dated:
+        """A partition's blocks must come in order. `now` is the wall clock when the block was cut."""
+        partition, metrics = block.partition, self._metrics
+        known = self.dating.get(partition, UNDATED)
         if not len(stated):
-            return stated
-        known, timing = self.dating.get(block.partition, UNDATED), self._timing
-        written = block.messages.timestamps / 1000
-        arrivals = np.where(written >= _YEAR_2000, written, now)
-        first_arrival = float(arrivals[0])
-        slack = max(timing.step, timing.max_lateness)
-        flows, redated, reached = date_by_arrival(stated, arrivals, known.reached, slack)
+            return Dated(stated, known)
+        dated = date_block(stated, _arrivals(block, now), now, known, self._others(partition), self._timing)
+        self.dating[partition] = dated.known
         self._note_redated(
-            redated, "were dated after their Kafka timestamp, and were given that time instead"
+            dated.redated, "were dated after their Kafka timestamp, and were given that time instead"
         )
+        self._note_redated(dated.moved, "came from a slow or fast clock, and were moved by its offset")
+        metrics.carried.inc(dated.carried)
+        metrics.delayed.inc(dated.delayed)
+        return dated
 
-        slow_clock, promptness = known.slow_clock, known.promptness
-        others = (
-            other.slow_clock.present for number, other in self.dating.items() if number != block.partition
-        )
-        elsewhere = max([self.present_elsewhere, *others])
-        # History that no other partition contradicts has no clock to mend, and promises nothing.
-        history = flows.ts.max() < first_arrival - STALE_SECONDS
-        if not history or elsewhere or slow_clock.may_shift(first_arrival):
-            arrival = arrivals[flows.origin]
-            flows, slow_clock = self._mend_slow_clock(flows, stated.ts, arrival, elsewhere, slow_clock)
-            if timing.lateness is None:
-                flows, carried, promptness = keep_promise(flows, arrival, now, promptness, timing)
-                self._metrics.carried.inc(carried)
-        self.dating[block.partition] = Dating(reached, slow_clock, promptness)
-        return flows
-
-    def _mend_slow_clock(
-        self, flows: Flows, stated: Times, arrival: Times, elsewhere: float, clock: SlowClock
-    ) -> tuple[Flows, SlowClock]:
-        shifts, clock = clock_shifts(np.where(flows.ts == stated, stated, np.nan), arrival, elsewhere, clock)
-        if not shifts.any():
-            return flows, clock
-        what = f"were dated {clock.offset:.0f}s before the others, and were moved up by as much"
-        self._note_redated(int(np.count_nonzero(shifts)), what)
-        return replace(flows, ts=flows.ts + shifts), clock
+    def _others(self, partition: int) -> list[Dating]:
+        return [
+            *self.dating_elsewhere,
+            *(known for number, known in self.dating.items() if number != partition),
+        ]
 
     def _note_redated(self, count: int, what: str) -> None:
         self._metrics.redated.inc(count)
         if count and self._throttle.allows("redated"):
             log.warning("%d records %s: check the exporters' clocks and --timezone", count, what)
+
+
+def _arrivals(block: Block, now: float) -> Times:
+    """When each message was written, in epoch seconds."""
+    written = block.messages.timestamps / 1000
+    return np.where(written >= _YEAR_2000, written, now)

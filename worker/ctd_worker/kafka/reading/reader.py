@@ -144,10 +144,13 @@ class Reader:
         messages = self.cursors[partition].messages
         return messages.last_timestamp / 1000 if messages else 0.0
 
-    def sight(self, ends: Mapping[int, int], offline: Container[int] = ()) -> Iterator[Block]:
+    def sight(
+        self, ends: Mapping[int, int], offline: Container[int] = (), unhurried: Container[int] = ()
+    ) -> Iterator[Block]:
         """Given fresh end offsets, yield a block for each partition that has stayed at its end.
 
         One that is `offline` is as good as at its end: it goes idle, and steps stop waiting for it.
+        One that is `unhurried` keeps the messages that it has.
         """
         now = self._clock()
         for partition, cursor in self.cursors.items():
@@ -164,6 +167,8 @@ class Reader:
             cursor.waited += waited if at_end else 0.0
             cursor.at_end_for = cursor.at_end_for + waited if at_end else 0.0
             complete = at_end or (cursor.drained and cursor.messages)
+            if cursor.messages and partition in unhurried:
+                continue
             if complete and (not growing or now - cursor.opened_at >= _LINGER):
                 yield self._cut(partition, len(cursor.messages))
 

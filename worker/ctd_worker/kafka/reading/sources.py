@@ -3,7 +3,7 @@
 import math
 import time
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Protocol
 
@@ -13,7 +13,10 @@ from ctd_worker.config.model import Config
 from ctd_worker.errors import UserError
 from ctd_worker.event_time.lulls import Lulls
 from ctd_worker.event_time.parcel import BLOCK_RECORDS, Parcel
+from ctd_worker.event_time.partition_dating import Dated
+from ctd_worker.event_time.tardiness import NOTICE
 from ctd_worker.flows.records import Flows
+from ctd_worker.flows.rejects import Reject
 from ctd_worker.kafka.cluster.survey import Extent, Survey
 from ctd_worker.kafka.cluster.topic_set import TopicSet
 from ctd_worker.kafka.reading.dead_letters import DeadLetters
@@ -25,6 +28,11 @@ from ctd_worker.kafka.state.schema import Cut, SlabMessage, StoredSource
 from ctd_worker.kafka.state.snapshots import seal_state, unseal_state
 from ctd_worker.logs import log
 from ctd_worker.metrics import Metrics
+
+_PAUSE_SECONDS = 1.5
+"""A stream that rests for longer, or is this much behind its promises, is cut as it comes."""
+_LONGEST_WAIT = 6.0
+"""Seconds that messages may wait for their step to be due. The counters stand still meanwhile."""
 
 
 class Source(Protocol):
@@ -88,16 +96,14 @@ class FlowSource:
 
     def parcels(self, timeout: float, survey: Survey | None) -> Iterator[Parcel]:
         ends_at = time.time()
-        for batch in self._full_blocks(timeout):
-            yield from self._seal_together(batch)
+        yield from self._seal(map(self._cut, self.reader.read(timeout)))
         for block in self.reader.finish_reached():
-            yield from self._seal(block)
             # Nothing more will be read here, so the other partitions need not wait for it to go idle.
-            yield from self._seal(Block(block.partition, NO_MESSAGES, self._timing.idle_timeout))
-        for block in self._urgent_blocks():
-            yield from self._seal(block)
+            idle = Block(block.partition, NO_MESSAGES, self._timing.idle_timeout)
+            yield from self._seal([self._cut(block), self._cut(idle)])
+        yield from self._seal(map(self._cut, self._urgent_blocks()))
         if survey:
-            yield from self._resting(survey.of(self.reader.topics), ends_at)
+            yield from self._seal(self._resting(survey.of(self.reader.topics), ends_at))
 
     def redo(self, blocks: Sequence[Block], cuts: Sequence[Cut]) -> Iterator[Parcel]:
         for block, cut, (stated, _) in zip(
@@ -112,71 +118,104 @@ class FlowSource:
     def to_state(self) -> StoredSource:
         return StoredSource(dict(self.intake.dating), {})
 
-    def _resting(self, extent: Extent, ends_at: float) -> Iterator[Parcel]:
+    def _resting(self, extent: Extent, ends_at: float) -> Iterator[tuple[Block, Cut]]:
         # With every partition offline there is nothing to go on with, and the traffic has not stopped.
         offline = extent.offline if len(extent.offline) < len(extent.partitions) else ()
-        for block in self.reader.sight(extent.ends, offline):
-            lulls, promptness = self._lulls[block.partition], self.intake.promptness(block.partition)
-            in_lull = not block.messages and block.partition not in offline
-            yield from self._seal(block, lulls.quiet_until(ends_at, promptness) if in_lull else -math.inf)
+        unhurried = {partition for partition in self.reader.cursors if self._can_wait(partition, ends_at)}
+        for block in self.reader.sight(extent.ends, offline, unhurried):
+            yield self._cut(
+                block, -math.inf if block.partition in offline else self._quiet_until(block, ends_at)
+            )
 
-    def _full_blocks(self, timeout: float) -> Iterator[list[tuple[Block, Cut]]]:
-        """Read once. A batch is of one topic, so that it is likely to be of one format."""
-        batch: list[tuple[Block, Cut]] = []
-        topic_of = self.reader.topics.topic_of
-        for block in self.reader.read(timeout):
-            if batch and (
-                len(batch) == BLOCKS_AT_ONCE
-                or topic_of(block.partition) != topic_of(batch[0][0].partition)
-                or block.messages.size + sum(each.messages.size for each, _ in batch) > BLOCK_BYTES
-            ):
-                yield batch
-                batch = []
-            batch.append((block, _cut_of(block, self.reader)))
-        if batch:
-            yield batch
+    def _can_wait(self, partition: int, now: float) -> bool:
+        """Whether its messages can close nothing until its next step is due, which will be soon.
+
+        One block for each step costs far less than one for each of the collector's flushes.
+        """
+        due = self.intake.due(partition)
+        is_live = now - self.reader.written_at(partition) < _PAUSE_SECONDS
+        is_soon = due - _LONGEST_WAIT < now < due + _PAUSE_SECONDS
+        return is_live and is_soon and not self.intake.promptness(partition).sparse
+
+    def _quiet_until(self, block: Block, now: float) -> float:
+        """For the block of a partition that is at its end."""
+        if self.intake.follows_others(block.partition, now):
+            return now - self._lulls[block.partition].delivery + NOTICE
+        if block.messages:
+            return -math.inf
+        return self._lulls[block.partition].quiet_until(now, self.intake.promptness(block.partition))
 
     def _urgent_blocks(self) -> Iterator[Block]:
         """A live block that may complete a step does not wait to fill."""
-        live_from = time.time() - self._timing.max_lateness
+        now = time.time()
         for partition, cursor in self.reader.cursors.items():
-            if self.reader.written_at(partition) >= max(self.intake.due(partition), live_from):
+            written_at = self.reader.written_at(partition)
+            is_due = written_at >= now - self._timing.max_lateness and written_at >= self.intake.due(
+                partition
+            )
+            if is_due and not self.intake.follows_others(partition, now):
                 yield self.reader.cut_at(partition, cursor.position)
 
-    def _seal(self, block: Block, quiet_until: float = -math.inf) -> Iterator[Parcel]:
-        cut = _cut_of(block, self.reader, quiet_until)
-        if block.messages:
-            return self._seal_together([(block, cut)])
-        self._on_cut(cut)
-        return self._pack(None, cut, math.inf)
+    def _cut(self, block: Block, quiet_until: float = -math.inf) -> tuple[Block, Cut]:
+        return block, _cut_of(block, self.reader, quiet_until)
 
-    def _seal_together(self, batch: list[tuple[Block, Cut]]) -> Iterator[Parcel]:
-        decoded = self.intake.decode([block for block, _ in batch])
-        for (block, cut), (stated, rejects) in zip(batch, decoded, strict=True):
-            self._on_cut(cut)
-            partition, messages = block.partition, block.messages
-            before = self.intake.promptness(partition).promised
-            flows = self.intake.date(stated, block, cut.sealed_at)
-            for reject in rejects:
-                self.dead_letters.add(reject, partition, int(messages.offsets[reject.origin]))
-            if len(flows):
-                written_at, fetched_at = int(messages.timestamps[0]) / 1000, cut.sealed_at - block.open_for
-                self._lulls[partition].heard(float(flows.ts.min()), written_at, fetched_at)
-            yield from self._pack(flows, cut, before)
+    def _seal(self, blocks: Iterable[tuple[Block, Cut]]) -> Iterator[Parcel]:
+        for batch in self._batches(blocks):
+            filled = [block for block, _ in batch if block.messages]
+            decoded = iter(self.intake.decode(filled) if filled else ())
+            for block, cut in batch:
+                self._on_cut(cut)
+                yield from self._parcels_of(block, cut, *next(decoded)) if block.messages else [_word_of(cut)]
 
-    def _pack(self, flows: Flows | None, cut: Cut, promised_before: float) -> Iterator[Parcel]:
-        partition, now = cut.partition, cut.sealed_at
-        if not flows:
-            yield Parcel(partition, waited=cut.waited, sealed_at=now, quiet_until=cut.quiet_until)
-            return
-        promised = self.intake.promptness(partition).promised
+    def _batches(self, blocks: Iterable[tuple[Block, Cut]]) -> Iterator[list[tuple[Block, Cut]]]:
+        """Blocks to decode in one call. They are of one topic, and so likely to be of one format."""
+        batch: list[tuple[Block, Cut]] = []
+        topic_of, messages, size = self.reader.topics.topic_of, 0, 0
+        for block, cut in blocks:
+            messages, size = messages + len(block.messages), size + block.messages.size
+            is_full = messages > BLOCKS_AT_ONCE * BLOCK_RECORDS or size > BLOCK_BYTES
+            if batch and (is_full or topic_of(block.partition) != topic_of(batch[0][0].partition)):
+                yield batch
+                batch, messages, size = [], len(block.messages), block.messages.size
+            batch.append((block, cut))
+        if batch:
+            yield batch
+
+    def _parcels_of(self, block: Block, cut: Cut, stated: Flows, rejects: list[Reject]) -> Iterator[Parcel]:
+        partition, messages = block.partition, block.messages
+        before = self.intake.promptness(partition).promised
+        dated = self.intake.date(stated, block, cut.sealed_at)
+        for reject in rejects:
+            self.dead_letters.add(reject, partition, int(messages.offsets[reject.origin]))
+        if len(stated):
+            written_at, fetched_at = int(messages.timestamps[0]) / 1000, cut.sealed_at - block.open_for
+            self._lulls[partition].heard(float(dated.flows.ts.min()), written_at, fetched_at)
+            self._lulls[partition].delivery = max(0, fetched_at - int(messages.timestamps[-1]) / 1000)
+        return self._pack(dated, cut, before)
+
+    def _pack(self, dated: Dated, cut: Cut, promised_before: float) -> Iterator[Parcel]:
+        if not dated.flows:
+            yield _word_of(cut)
+        promised = dated.known.promptness.promised
         # A message may hold thousands of records, and a parcel must fit in one message of the slab topic.
-        starts = range(0, len(flows), 2 * BLOCK_RECORDS)
+        starts = range(0, len(dated.flows), 2 * BLOCK_RECORDS)
         for start in starts:
-            piece = flows.take(slice(start, start + starts.step))
-            parcel = Parcel.of(partition, piece, self._timing.step, 0.0 if start else cut.waited, now)
-            is_new = promised > promised_before and start == starts[-1]
-            yield replace(parcel, promised=promised) if is_new else parcel
+            rows, waited = slice(start, start + starts.step), 0.0 if start else cut.waited
+            piece = dated.flows.take(rows) if len(starts) > 1 else dated.flows
+            stand_ins = None if dated.stand_ins is None else dated.stand_ins[rows]
+            parcel = Parcel.of(cut.partition, piece, self._timing.step, waited, cut.sealed_at, stand_ins)
+            if start == starts[-1]:
+                parcel = replace(
+                    parcel,
+                    promised=promised if promised > promised_before else -math.inf,
+                    quiet_until=max(cut.quiet_until, dated.quiet_until),
+                )
+            yield parcel
+
+
+def _word_of(cut: Cut) -> Parcel:
+    """The parcel of a block without records."""
+    return Parcel(cut.partition, waited=cut.waited, sealed_at=cut.sealed_at, quiet_until=cut.quiet_until)
 
 
 def _cut_of(block: Block, reader: Reader, quiet_until: float = -math.inf) -> Cut:

@@ -5,6 +5,7 @@ import time
 import uuid
 from collections import defaultdict
 from contextlib import ExitStack, closing, suppress
+from heapq import nlargest
 from typing import Any
 
 import msgspec
@@ -15,6 +16,7 @@ from confluent_kafka.admin import AdminClient
 from ctd_worker.config.kafka import KafkaSettings
 from ctd_worker.event_time.pace import Pace
 from ctd_worker.event_time.parcel import Parcel
+from ctd_worker.event_time.partition_dating import Dating
 from ctd_worker.kafka.cluster.clients import Clients
 from ctd_worker.kafka.cluster.offsets import offsets_in
 from ctd_worker.kafka.cluster.positions import Committed, committed
@@ -28,6 +30,8 @@ from ctd_worker.kafka.state.migration import read_dating
 from ctd_worker.logs import log
 
 _COMMIT_SECONDS = 0.5
+_FEEDS_NOTED = 24
+"""Kafka allows 4,096 bytes for the note on an offset."""
 _PROCESS_ID = uuid.uuid4().hex
 """Fixed for the process, so that a new producer settles the transaction that the last one left open."""
 
@@ -42,6 +46,18 @@ def has_run_before(clients: Clients, admin: AdminClient, settings: KafkaSettings
         return True
     with closing(clients.consumer(settings.group, isolation_level="read_uncommitted")) as onlooker:
         return bool(committed(onlooker, inputs, survey.of(inputs).partitions))
+
+
+def _abridged(dating: Dating) -> Dating:
+    """With the largest offsets and delays alone. A successor learns the others anew from their records."""
+    replace = msgspec.structs.replace
+    clocks = nlargest(_FEEDS_NOTED, dating.feed_clocks.clocks, lambda clock: abs(clock.offset))
+    delays = nlargest(_FEEDS_NOTED, dating.tardiness.delays, lambda delay: delay.seconds)
+    return replace(
+        dating,
+        feed_clocks=replace(dating.feed_clocks, clocks=tuple(sorted(clocks))),
+        tardiness=replace(dating.tardiness, delays=tuple(sorted(delays))),
+    )
 
 
 class BucketRole:
@@ -130,8 +146,7 @@ class BucketRole:
         with suppress(KafkaException):
             self._group = committed(self._onlooker, self._inputs, self._partitions, timeout=2)
         others = [at.note for number, at in self._group.items() if number not in self._reader.cursors]
-        presents = (read_dating(note).slow_clock.present for note in others)
-        self._source.intake.present_elsewhere = max(presents, default=0.0)
+        self._source.intake.dating_elsewhere = list(map(read_dating, others))
 
     def _post(self, parcel: Parcel, covered: int = -1) -> None:
         config, shards, partition = self._context.config, self._context.shards, parcel.partition
@@ -145,19 +160,23 @@ class BucketRole:
             self._pace.note(partition, self._marks[partition], len(parcel.times))
 
     def _note(self, partition: int) -> dict[str, Any]:
+        note = self._pace_note(partition)
+        if dating := self._source.intake.dating.get(partition):
+            note["dating"] = msgspec.to_builtins(_abridged(dating))
+        return note
+
+    def _pace_note(self, partition: int) -> dict[str, Any]:
         cursor = self._reader.cursors[partition]
         note: dict[str, Any] = {}
         if math.isfinite(mark := self._marks.get(partition, -math.inf)):
             note["mark"] = mark
-        if dating := self._source.intake.dating.get(partition):
-            note["dating"] = msgspec.to_builtins(dating)
         if cursor.finished or cursor.at_end_for >= self._context.config.timing.idle_timeout:
             note["idle"] = True
         return note
 
     def _slowest(self) -> float:
         notes = {partition: at.note for partition, at in self._group.items()}
-        notes |= {partition: self._note(partition) for partition in self._reader.cursors}
+        notes |= {partition: self._pace_note(partition) for partition in self._reader.cursors}
         active = [notes.get(partition, {}) for partition in self._partitions]
         return min((note.get("mark", -math.inf) for note in active if "idle" not in note), default=math.inf)
 
@@ -192,3 +211,5 @@ class BucketRole:
             self._source.intake.dating.pop(number, None)
             self._pace.forget(number)
         self._retrying = self._retrying and bool(self._outbox)
+        if not self._reader.cursors:
+            self._context.metrics.exporters.forget()

@@ -127,6 +127,8 @@ class ModelRole:
         self._held -= numbers
         for number in numbers & self._shards.keys():
             self._shards.pop(number).close()
+        if not self._held:
+            self._context.metrics.exporters.forget()
         self._show()
 
     def _show(self) -> None:

@@ -1,24 +1,9 @@
 """What the worker's own topics hold in format version 3. A part keeps its own version until it changes."""
 
-import math
-
 from ctd_worker.event_time.parcel import StoredParcel
-from ctd_worker.event_time.promptness import UNWATCHED, Promptness
-from ctd_worker.event_time.slow_clock import NO_SLOW_CLOCK, SlowClock
+from ctd_worker.event_time.partition_dating import Dating
 from ctd_worker.pipeline import StoredPipeline
 from ctd_worker.stored import Part
-
-
-class Dating(Part, tag=2, frozen=True):
-    """What is known of one input partition's times."""
-
-    reached: float
-    """The newest time believed."""
-    slow_clock: SlowClock
-    promptness: Promptness
-
-
-UNDATED = Dating(-math.inf, NO_SLOW_CLOCK, UNWATCHED)
 
 
 class StoredSource(Part, tag=2, frozen=True):
