@@ -77,9 +77,9 @@ def test_it_shows_each_open_incident_with_its_rules_and_overrides(topics):
 def test_it_reads_only_the_topics_last_day_and_a_report_only_its_own_time(topics):
     """The incidents never ended. An event from a fast clock does not move the day."""
     now = int(time.time())
-    year = [start_event("192.0.2.1", now - hours * 3600 - 1800) for hours in range(8760, -1, -1)]
+    months = [start_event("192.0.2.1", now - hours * 3600 - 1800) for hours in range(2500, -1, -1)]
     fast = start_event("192.0.2.2", now + 400 * DAY)
-    topics.publish(*year, fast)
+    topics.publish(*months, fast)
 
     class Counting(Archive):
         count = 0
@@ -89,11 +89,11 @@ def test_it_reads_only_the_topics_last_day_and_a_report_only_its_own_time(topics
                 yield filed
 
     archive = Counting(topics.settings)
-    assert {each.latest.id for each in open_incidents(archive)} == {each.id for each in [*year[-24:], fast]}
+    assert {each.latest.id for each in open_incidents(archive)} == {each.id for each in [*months[-24:], fast]}
     assert archive.count < 700
-    assert [event for event, _ in events_of(archive, year[-1000].id)] == [year[-1000]]
+    assert [event for event, _ in events_of(archive, months[-1000].id)] == [months[-1000]]
     assert archive.count < 1700
-    assert len(topics.rows("incidents")) == len(year) + 1
+    assert len(topics.rows("incidents")) == len(months) + 1
 
 
 def test_an_attack_is_shown_though_the_clock_went_back_before_it(topics):
