@@ -13,7 +13,17 @@ from tests.support.system import ROOT
 PACKAGE = ROOT / "worker" / "ctd_worker"
 LAYERS = [
     *("errors", "bounds", "stored", "ctd", "flows", "steps", "event_time", "detect"),
-    *("logs", "config", "bound_watch", "incident_metrics", "metrics", "health", "input_watch", "pipeline"),
+    *(
+        "logs",
+        "config",
+        "bound_watch",
+        "incident_metrics",
+        "exporter_metrics",
+        "metrics",
+        "health",
+        "input_watch",
+        "pipeline",
+    ),
     *("kafka", "report", "history", "respond", "demo", "cli"),
 ]
 CORE = ("ctd", "flows", "steps", "event_time", "detect")
