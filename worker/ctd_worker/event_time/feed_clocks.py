@@ -63,7 +63,7 @@ class Mending(NamedTuple):
     """Feeds with a doubtful clock for which there was no room."""
 
 
-class _Evidence(NamedTuple):
+class _Ages(NamedTuple):
     """Columns, with a row for each record."""
 
     came_at: Times
@@ -107,7 +107,7 @@ def mend_clocks(
         # With nothing on time this is history, unless the exporters contradict each other.
         slow &= np.logical_or.accumulate(named & (np.fmax.accumulate(stated) - stated > STALE_SECONDS))
     doubted = slow | (fast & named & (age < 0))
-    evidence = _Evidence(came_at, age, by_receipt, on_time, doubted, present - stated > STALE_SECONDS)
+    evidence = _Ages(came_at, age, by_receipt, on_time, doubted, present - stated > STALE_SECONDS)
 
     now = float(np.fmax.reduce(came_at, initial=0))
     clocks = {clock.feed: clock for clock in before.clocks if now - clock.heard_at < _FORGET_SECONDS}
@@ -136,7 +136,7 @@ def _present(times: Times, on_time: Mask, before: FeedClocks) -> tuple[Times, in
     return np.maximum(np.maximum.accumulate(believed), before.present), witnesses
 
 
-def _follow(records: _Evidence, clock: FeedClock) -> tuple[Times, FeedClock]:
+def _follow(records: _Ages, clock: FeedClock) -> tuple[Times, FeedClock]:
     """Seconds to add to each of one feed's records, or NaN; and its clock after them."""
     shifts = []
     while True:
@@ -152,13 +152,13 @@ def _follow(records: _Evidence, clock: FeedClock) -> tuple[Times, FeedClock]:
         clock = _set_by_first(records, clock.feed)
 
 
-def _fits(records: _Evidence, offset: float) -> Mask:
+def _fits(records: _Ages, offset: float) -> Mask:
     if not offset:
         return records.on_time
     return np.abs(records.age - offset) <= np.minimum(_SPREAD, np.abs(records.age))
 
 
-def _overturns(records: _Evidence, offset: float, unheard: Times) -> Mask:
+def _overturns(records: _Ages, offset: float, unheard: Times) -> Mask:
     """Which records would set a clock anew that they do not fit. `unheard`: seconds since one did fit."""
     if not offset:
         # A feed that is otherwise on time may hold some flows back for many minutes.
@@ -171,7 +171,7 @@ def _is_no_timeout(age: Times | float) -> Mask:
     return np.less(age, 0) | np.greater(age, STALE_SECONDS)
 
 
-def _set_by_first(records: _Evidence, feed: int) -> FeedClock:
+def _set_by_first(records: _Ages, feed: int) -> FeedClock:
     """A clock that the first of these records fits."""
     came_at, age = float(records.came_at[0]), float(records.age[0])
     if records.on_time[0]:
@@ -180,7 +180,7 @@ def _set_by_first(records: _Evidence, feed: int) -> FeedClock:
     return FeedClock(feed, offset, came_at + _probation(records, offset), came_at)
 
 
-def _probation(records: _Evidence, offset: float) -> float:
+def _probation(records: _Ages, offset: float) -> float:
     """Seconds for which an offset that the first record shows must hold, before any record is moved by it."""
     if offset < 0:
         return 0.0
