@@ -9,8 +9,10 @@ from itertools import pairwise
 from typing import Any
 
 from ctd_worker.bounds import Bound
+from ctd_worker.detect.baselines.exporters import SILENT_SECONDS
 from ctd_worker.detect.events import Event
 from ctd_worker.detect.factory import make_detector
+from ctd_worker.detect.incidents.tracker import UNSEEN_SECONDS
 from ctd_worker.detect.naming import Namer
 from ctd_worker.detect.policy import Policy
 from ctd_worker.detect.quantities import Amounts
@@ -27,7 +29,7 @@ from ctd_worker.steps.slab import Slab
 from ctd_worker.stored import Part
 
 OUTAGE_SECONDS = 300.0
-"""Open incidents end once the input has been silent for this long."""
+"""Open incidents end once the input has been silent for this long, unless they wait for a named exporter."""
 _BINS_TO_TELL = 5
 
 
@@ -61,7 +63,7 @@ class Pipeline:
         self.steps_judged = 0
         self._metrics = metrics
         self._on_step = on_step
-        self._throttle = Throttle()
+        self._throttle, self._silence_throttle = Throttle(), Throttle(UNSEEN_SECONDS)
         self._recent_steps: deque[int] = deque(maxlen=_BINS_TO_TELL + 1)
         if state and settings.detector == "residual":
             log.info("the stored model has learned %.1f of 8 days", self._status.days_learned)
@@ -87,7 +89,10 @@ class Pipeline:
 
     def accept(self, parcel: Parcel) -> list[Event]:
         events = self._detect(self._assembler.accept(parcel))
-        if self._assembler.silence >= max(OUTAGE_SECONDS, 2 * self._assembler.patience):
+        silence, awaited = self._assembler.silence, self._status.awaited
+        if awaited and silence >= SILENT_SECONDS and not self.silenced:
+            self._warn_of_silence(awaited)
+        if silence >= max(UNSEEN_SECONDS if awaited else OUTAGE_SECONDS, 2 * self._assembler.patience):
             events += self.end_by_silence()
         return events
 
@@ -182,8 +187,21 @@ class Pipeline:
         for bound, count in shortfall.items():
             self._metrics.bounds.reached(bound, count)
         self._metrics.week_evictions.inc(shortfall[Bound.WEEK])
+        silences = now.silences - before.silences
+        self._warn_of_silence(name for name, was_busy in silences if was_busy or name in now.awaited)
         if int(now.days_learned) > int(before.days_learned):
             log.info("the model has learned %d of 8 days", now.days_learned)
+
+    def _warn_of_silence(self, exporters: Iterable[str]) -> None:
+        for name in sorted(exporters):
+            if self._silence_throttle.allows(name):
+                log.warning(
+                    "the exporter %s fell silent, or stopped giving its sampling rate, for over %.0fs: "
+                    "attacks through it go unseen meanwhile, and its incidents wait for up to %.0f minutes",
+                    name,
+                    SILENT_SECONDS,
+                    UNSEEN_SECONDS / 60,
+                )
 
     def _check_bins(self) -> None:
         """Records in every nth step alone come from a collector that stamps a whole interval alike."""

@@ -22,12 +22,12 @@ class ResidualDetector:
     def __init__(self, settings: DetectorSettings, stored: StoredResidual, clock: Clock) -> None:
         self._settings = settings
         self._model = TrafficModel(settings, stored, clock)
-        self._incidents = Tracker(settings, stored.incidents)
+        self._incidents = Tracker(settings, stored.incidents, self._model.sight.exporters)
         self._calm = CalmSteps(settings, stored.calm)
 
     def update(self, slab: Slab, policy: Policy) -> list[Event]:
         self._model.view_seconds = {}
-        slab = self._model.with_durations(slab)
+        slab = self._model.receive(slab)
         if (
             self._incidents.can_wait(slab.step)
             and self._calm.can_wait(slab, self._model, policy)
@@ -84,6 +84,7 @@ class ResidualDetector:
             answering_share=model.answering_share,
             calm=self._calm.to_state(),
             paths=model.paths,
+            sight=model.sight.to_state(),
             former_scopes=list(model.former_scopes.scopes),
         )
 
@@ -97,4 +98,13 @@ class ResidualDetector:
         remaining = max(self._settings.warmup_steps - what.ticks.count, 0) * self._settings.step
         model, incidents = self._model, self._incidents.announced(self._calm.waiting)
         shortfall = model.shortfall() + self._incidents.shortfall
-        return Status(sizes, model.unexplained, remaining, incidents, model.week.days, shortfall)
+        return Status(
+            sizes,
+            model.unexplained,
+            remaining,
+            incidents,
+            model.week.days,
+            shortfall,
+            silences=model.sight.exporters.silences.copy(),
+            awaited=self._incidents.awaited_exporters(),
+        )

@@ -22,6 +22,7 @@ from ctd_worker.detect.measure.inflow import Inflow, read_inflow
 from ctd_worker.detect.measure.long_flows import LONGEST_TIMEOUT_SECONDS
 from ctd_worker.detect.measure.targets import find_targets
 from ctd_worker.detect.networks import Network
+from ctd_worker.detect.out_of_sight import OutOfSight
 from ctd_worker.detect.policy import Policy
 from ctd_worker.detect.rises.rise import Rise
 from ctd_worker.detect.rises.screening import Screening
@@ -43,11 +44,13 @@ class TrafficModel:
         self.week = Week(settings, stored.week)
         self.former_scopes = FormerScopes(settings, stored.former_scopes)
         self._shortfall = Shortfall()
+        self.sight = OutOfSight(settings, stored.sight, self._shortfall)
         self.view_seconds: dict[View, float] = {}
         """What each view has spent since this was last emptied."""
 
-    def with_durations(self, slab: Slab) -> Slab:
-        """The slab with a duration for each heavy record that gave none. Call it once for each step."""
+    def receive(self, slab: Slab) -> Slab:
+        """Call it once a step. Returns the slab with a duration for each heavy record that gave none."""
+        self.sight.hear(slab, self.what, self.who)
         longest = self._settings.steps_in(LONGEST_TIMEOUT_SECONDS) + 1
         slab, self.exports = self.exports.spread(slab, longest, self._settings, self._shortfall)
         return slab
@@ -59,6 +62,7 @@ class TrafficModel:
         self.paths = paths.only_for(self.long_flows)
         inflow = read_inflow(slabs, flowing, policy, self._settings.step, paths)
         inflow = self.former_scopes.mark(without_expected(inflow, policy.expected), self.what.ticks.count)
+        inflow = self.sight.mark(inflow, self.who, victims.open_attacks)
         targets = find_targets(inflow)
         with self._timing("what"):
             what = self.what.observe(inflow, targets, _streams_to(inflow, victims.inherited))
@@ -100,8 +104,8 @@ class TrafficModel:
 
     def shortfall(self) -> Shortfall:
         forgotten = {
-            Bound.USUAL_RATES: self.what.forgotten,
-            Bound.USUAL_SOURCES: self.who.forgotten,
+            Bound.USUAL_RATES: self.what.usual.table.forgotten,
+            Bound.USUAL_SOURCES: self.who.usual.table.forgotten,
             Bound.CLIENTS: self.clients.table.forgotten,
             Bound.WEEK: self.week.forgotten,
         }

@@ -14,6 +14,7 @@ from ctd_worker.detect.incidents.tracker import StoredIncidents
 from ctd_worker.detect.measure.long_flows import LongFlows
 from ctd_worker.detect.measure.paths import NO_PATHS, KnownPaths
 from ctd_worker.detect.measure.untimed import Exports
+from ctd_worker.detect.out_of_sight import NOTHING_HEARD, StoredSight
 from ctd_worker.steps.keys import Keys
 from ctd_worker.stored import Part
 
@@ -39,6 +40,7 @@ class StoredResidual(Part, frozen=True, tag=3):
     week: StoredWeek
     answering_share: float
     paths: KnownPaths = NO_PATHS
+    sight: StoredSight = NOTHING_HEARD
     former_scopes: list[FormerScope] = msgspec.field(default_factory=list)
 
 

@@ -1,11 +1,13 @@
 """What a detector shows of itself between steps."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal, Self
 
 from ctd_worker.bounds import Shortfall
 from ctd_worker.ctd import DynamicCTD
+from ctd_worker.detect.baselines.exporters import Silence
 from ctd_worker.detect.events import Direction
 
 View = Literal["what", "who"]
@@ -62,6 +64,10 @@ class Status:
     """How much of the week's memory has been filled, up to 8."""
     shortfall: Shortfall = field(default_factory=Shortfall)
     """What its bounds have had no room for so far. Only the growth of a count has a meaning."""
+    silences: Counter[Silence] = field(default_factory=Counter)
+    """How often each exporter has fallen silent, which is likewise only counted up."""
+    awaited: frozenset[str] = frozenset()
+    """The exporters that show the open incidents."""
 
     @property
     def fibers(self) -> int:

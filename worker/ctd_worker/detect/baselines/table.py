@@ -26,6 +26,14 @@ class StoredTable(Part, frozen=True, tag=2):
     """The tick at which each entry was written."""
 
 
+class Means(Part, frozen=True, tag=3):
+    """What is usual for some of a table's keys."""
+
+    keys: Keys
+    lines: Floats
+    """Those of a `Stack`."""
+
+
 @dataclass(frozen=True, slots=True)
 class Entries:
     """What a table holds for n keys; zeros for those that it lacks."""

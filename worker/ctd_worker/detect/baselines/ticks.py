@@ -55,6 +55,11 @@ class Ticks(Part, frozen=True, tag=3):
         return self.count - self.latest
 
     @property
+    def between_steps(self) -> Self:
+        """As it stands once the latest ticks have been learned."""
+        return replace(self, latest=0)
+
+    @property
     def warming(self) -> bool:
         return not self.since_warmup
 

@@ -5,8 +5,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ctd_worker.detect.arrays import Floats, Mask, ratio, spans
-from ctd_worker.detect.baselines.table import Entries, StoredTable, Table
+from ctd_worker.detect.arrays import Floats, Mask, largest, ratio, spans
+from ctd_worker.detect.baselines.table import Entries, Means, StoredTable, Table
 from ctd_worker.detect.baselines.ticks import Ticks
 from ctd_worker.detect.measure.cells import Cells
 from ctd_worker.detect.policy import DEFAULT_FLOOR
@@ -28,6 +28,8 @@ MOST_LEARNED_GROWTH = 1.5
 """A step counts as at most this many times the mean, or a ramp would lift its own limit."""
 ALWAYS_LEARNED_FLOORS = 0.25
 """It may count as this many default floors more, so that a mean can rise from nothing."""
+VANISHED_SHARE = 0.7
+"""Traffic whose smoothed rate has fallen below this share of its mean may have gone out of sight."""
 
 _NOTABLE_PPS = 1.0
 """A slower cell gets no entry in the table."""
@@ -132,6 +134,21 @@ class UsualRates:
             recent.packets * RECENT_SWING * self._recent_memory**idle,
         )
         return expected
+
+    def vanished(self, ticks: Ticks, most: int) -> Means:
+        """Between steps: the heaviest means whose traffic has lately fallen away."""
+        mean, recent = self._faded(self.table.read(self.table.keys), ticks.between_steps)
+        cells = np.flatnonzero(recent.packets < VANISHED_SHARE * mean.packets)
+        cells = cells[largest(_load(mean[cells]), most)]
+        return Means(self.table.keys[cells], mean[cells].lines)
+
+    def lift(self, earlier: Means, ticks: Ticks) -> None:
+        """Between steps: raise the means that have fallen below these."""
+        entries = self.table.read(earlier.keys)
+        mean, recent = self._faded(entries, ticks.between_steps)
+        mean = mean.replaced(Rates(earlier.lines).packets > mean.packets, Rates(earlier.lines))
+        values = np.concatenate([(mean * (1 - self._memory**ticks.count)).lines, recent.lines])
+        self.table.write(entries, values, ticks.count)
 
     def remembered(self, targets: Keys, ticks: Ticks) -> RememberedCells:
         first, keys = targets & ~np.uint64(KIND_MASK), self.table.keys

@@ -6,8 +6,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ctd_worker.detect.arrays import Floats, Mask, ratio
-from ctd_worker.detect.baselines.table import Entries, StoredTable, Table
+from ctd_worker.detect.arrays import Floats, Mask, largest, ratio
+from ctd_worker.detect.baselines.table import Entries, Means, StoredTable, Table
 from ctd_worker.detect.baselines.ticks import Ticks
 from ctd_worker.detect.baselines.usual_rates import MEAN_SECONDS
 from ctd_worker.detect.quantities import Line, SourceCounts, Stack
@@ -116,6 +116,25 @@ class UsualSources:
         entry = _Entry(mean * weight, *self._follow_bursts(lesson, past, ticks))
         notable = (lesson.counts.seen >= _NOTABLE_SOURCES) | (lesson.counts.packets >= self._notable_packets)
         self.table.write(past.entries, entry.values(), ticks.count, wanted=notable)
+
+    def has_seen_lately(self, keys: Keys, ticks: Ticks) -> Mask:
+        """Whether each target has had traffic within the memory of its mean."""
+        entries = self.table.read(keys)
+        lately: Mask = entries.known & (ticks.count - entries.written <= 1 / (1 - self._memory))
+        return lately
+
+    def most_suspects(self, ticks: Ticks, most: int) -> Means:
+        """Between steps: the means of the targets with the most suspect sources."""
+        mean = self.recall(self.table.keys, ticks.between_steps).mean
+        targets = np.flatnonzero(mean.suspect >= _NOTABLE_SOURCES)
+        targets = targets[largest(mean.suspect[targets], most)]
+        return Means(self.table.keys[targets], mean[targets].lines)
+
+    def lift(self, earlier: Means, ticks: Ticks) -> None:
+        """Between steps: raise the means that have fallen below these."""
+        past = self.recall(earlier.keys, ticks.between_steps)
+        mean = past.mean.at_least(SourceCounts(earlier.lines)) * (1 - self._memory**ticks.count)
+        self.table.write(past.entries, _Entry(mean, past.peak, past.burst).values(), ticks.count)
 
     def _believed(self, lesson: SourcesLesson, past: SourcesPast, ticks: Ticks, floor: float) -> SourceCounts:
         """What the step counts as in the mean."""

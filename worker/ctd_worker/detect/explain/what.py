@@ -57,24 +57,24 @@ class What:
 
     def __init__(self, settings: DetectorSettings, stored: StoredView) -> None:
         self._settings, self.ticks = settings, stored.ticks
-        self._usual = UsualRates(settings, stored.usual)
+        self.usual = UsualRates(settings, stored.usual)
         self.model = open_model(stored.model, settings, settings.max_mixes)
 
     def observe(self, inflow: Inflow, targets: Targets, attacked: Mask) -> WhatView:
         """`attacked` streams go to a known victim, so they are not taken as usual for want of a past."""
         self.ticks = self.ticks.advanced(inflow, self._settings)
         cells = measure_cells(inflow, targets)
-        past = self._usual.recall(cells, self.ticks)
+        past = self.usual.recall(cells, self.ticks)
         early = self.ticks.began_in_warmup(inflow, self._settings) & ~attacked
         return WhatView(
-            self.ticks, cells, past, early, cells.share(inflow, early), self.model.basis, self._usual
+            self.ticks, cells, past, early, cells.share(inflow, early), self.model.basis, self.usual
         )
 
     def learn(self, inflow: Inflow, view: WhatView, lesson: Lesson, calm_hosts: Mask) -> None:
         turn = self._settings.steps_in(MIX_TURN_SECONDS * (1 if inflow.steps == 1 else CALM_TURNS))
         if self.ticks.count // turn > self.ticks.before // turn and self._settings.max_mixes:
             self._learn_mixes(inflow, view, calm_hosts)
-        self._usual.learn(
+        self.usual.learn(
             view.cells,
             view.past,
             self.ticks,
@@ -85,14 +85,10 @@ class What:
 
     def expected_packets(self, cells: Keys, policy: Policy) -> Floats:
         """For a step that is yet to be observed, the highest rate in each cell that would be no change."""
-        return self._usual.expected_packets(cells, self.ticks, policy.usual_margin)
-
-    @property
-    def forgotten(self) -> int:
-        return self._usual.table.forgotten
+        return self.usual.expected_packets(cells, self.ticks, policy.usual_margin)
 
     def to_state(self) -> StoredView:
-        return StoredView(self.ticks, self._usual.table.to_state(), self.model.to_state())
+        return StoredView(self.ticks, self.usual.table.to_state(), self.model.to_state())
 
     def _learn_mixes(self, inflow: Inflow, view: WhatView, calm_hosts: Mask) -> None:
         """From some of the busy hosts, which change from turn to turn."""

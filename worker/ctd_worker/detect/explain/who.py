@@ -59,12 +59,12 @@ class Who:
 
     def __init__(self, settings: DetectorSettings, stored: StoredView) -> None:
         self._settings, self.ticks = settings, stored.ticks
-        self._usual = UsualSources(settings, stored.usual)
+        self.usual = UsualSources(settings, stored.usual)
         self.model = open_model(stored.model, settings, settings.max_fibers)
 
     def observe(self, inflow: Inflow, targets: Targets, answers: Answers, policy: Policy) -> WhoView:
         self.ticks = self.ticks.advanced(inflow, self._settings)
-        past = self._usual.recall(targets.keys, self.ticks)
+        past = self.usual.recall(targets.keys, self.ticks)
         present, weights = presence(inflow), suspicion(inflow, answers)
         suspect, usual = present * weights, past.mean.seen[: len(inflow.host_keys)]
         model = self.model if self._settings.max_fibers else None
@@ -91,15 +91,11 @@ class Who:
             announced=tally.of(lesson.announced | lesson.unjudged).packets > 0,
             unlearned=tally.of(lesson.from_the_start).packets > 0,
         )
-        self._usual.learn(by_target, view.past, self.ticks, policy.source_floor)
+        self.usual.learn(by_target, view.past, self.ticks, policy.source_floor)
         if view.crowds.projected:
             like_the_past = tally.all.unexplained <= view.past.most_learned(policy.source_floor).unexplained
             ordinary = (like_the_past[: len(calm_hosts)] | self.ticks.warming) & calm_hosts
             learn_crowds(self.model, inflow.step, view.crowds, ordinary, self._settings)
 
-    @property
-    def forgotten(self) -> int:
-        return self._usual.table.forgotten
-
     def to_state(self) -> StoredView:
-        return StoredView(self.ticks, self._usual.table.to_state(), self.model.to_state())
+        return StoredView(self.ticks, self.usual.table.to_state(), self.model.to_state())

@@ -1,6 +1,8 @@
 """Where an attack enters, which networks it comes from, and how much of it the routers drop."""
 
 import math
+from collections import defaultdict
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -63,7 +65,7 @@ class PacketsByKey(Part, frozen=True, tag=3):
 _NOTHING = PacketsByKey(np.empty(0, np.uint64), np.empty(0), np.empty(0))
 
 
-class AttackPaths(Part, frozen=True, tag=3):
+class AttackPaths(Part, frozen=True, tag=3, dict=True):
     entries: PacketsByKey
     """The exporter's key is the high half of each key, and the interface's the low one."""
     names: dict[int, tuple[str | None, int | str | None]]
@@ -111,6 +113,19 @@ class AttackPaths(Part, frozen=True, tag=3):
 
     def as_told(self) -> Self:
         return replace(self, told_dropped_share=self.dropped_share)
+
+    @cached_property
+    def main_exporters(self) -> list[int]:
+        """The keys of the fewest named exporters that have lately brought half of the attack, if any have."""
+        brought = defaultdict[int, float](float)
+        for key, packets in zip(self.entries.keys.tolist(), self.entries.lately.tolist(), strict=True):
+            brought[key >> 32] += packets
+        main, missing = [], self.entries.lately.sum() / 2
+        for exporter, packets in sorted(brought.items(), key=lambda each: -each[1]):
+            if exporter and missing > 0:
+                main.append(exporter)
+                missing -= packets
+        return main if missing <= 0 else []
 
     def ingress(self, *, whole: bool) -> list[Ingress]:
         return [Ingress(*self.names[key], share) for key, share in self.entries.shares(whole=whole)]

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from msgspec.structs import replace
 
 from ctd_worker.bounds import Bound, Shortfall
+from ctd_worker.detect.baselines.exporters import SILENT_SECONDS, ExporterMemory
 from ctd_worker.detect.baselines.peaks import Peaks
 from ctd_worker.detect.events import EndReason, Event
 from ctd_worker.detect.evidence import KnownVictims
@@ -29,6 +30,8 @@ from ctd_worker.stored import Part
 
 QUIET_SECONDS = 300.0
 """An incident ends after so long without attack, so that pulses make one incident."""
+UNSEEN_SECONDS = 1200.0
+"""While its exporter is silent, an incident waits so long. `respond` keeps a rule for longer."""
 PAUSE_SECONDS = 150.0
 """After so long without alarm, the next carpet is located anew."""
 LAPSE_SECONDS = 5.0
@@ -55,8 +58,14 @@ class StoredIncidents(Part, frozen=True, tag=3):
 class Tracker:
     """Incidents by victim, oldest first."""
 
-    def __init__(self, settings: DetectorSettings, stored: StoredIncidents | None) -> None:
-        self._settings = settings
+    def __init__(
+        self,
+        settings: DetectorSettings,
+        stored: StoredIncidents | None,
+        exporters: ExporterMemory | None = None,
+    ) -> None:
+        """Without `exporters`, no incident waits for a silent one."""
+        self._settings, self._exporters = settings, exporters
         self._recurrence = Recurrence(stored.recurrence if stored else None)
         self.shortfall = Shortfall()
         self.history = History(settings, stored.history if stored else [], self.shortfall)
@@ -193,6 +202,11 @@ class Tracker:
                     paused.append(victim)
         return OpenPrefixes(under_attack, paused)
 
+    def awaited_exporters(self) -> frozenset[str]:
+        known = self._exporters.known if self._exporters else {}
+        keys = {key for each in self.open.values() if each.announced for key in each.paths.main_exporters}
+        return frozenset(known[key].name for key in keys if key in known)
+
     def known_victims(self, step: int) -> KnownVictims:
         suspected = {
             victim: step - each.onset.step for victim, each in self.open.items() if not each.announced
@@ -254,4 +268,14 @@ class Tracker:
         if not incident.announced:
             return incident.alarmed_step + steps_in(LAPSE_SECONDS)
         between_records = min(incident.lasted, steps_in(LONGEST_TIMEOUT_SECONDS)) + _LATE_EXPORT_STEPS
-        return incident.last_step + max(steps_in(QUIET_SECONDS), between_records)
+        quiet = max(steps_in(QUIET_SECONDS), between_records)
+        watched = self._exporters.watched_between(incident.paths.main_exporters) if self._exporters else None
+        if watched is None:
+            return incident.last_step + quiet
+        # The quiet counts only while it can be seen.
+        first, last = watched
+        due, latest = (
+            max(incident.last_step, first) + quiet,
+            incident.last_step + max(steps_in(UNSEEN_SECONDS), quiet),
+        )
+        return min(due, latest) if last >= due - steps_in(SILENT_SECONDS) else latest

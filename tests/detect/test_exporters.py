@@ -1,0 +1,148 @@
+"""Exporters that fall silent, return, join, or give no sampling rate."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from ctd_worker.detect.factory import make_detector
+from ctd_worker.detect.settings import DetectorSettings
+from ctd_worker.event_time.parcel import Parcel
+from ctd_worker.event_time.timing import Timing
+from ctd_worker.flows.exporters import identify
+from ctd_worker.kafka.state.codec import encode_state
+from ctd_worker.metrics import Metrics
+from ctd_worker.pipeline import Pipeline
+from tests.support.sampled import Sampled
+from tests.support.traffic import EPOCH, OTHER, SERVER, block, feed, restored, seconds, starts, victims
+
+GAMES = ("198.51.100.20", "203.0.113.30", "198.18.7.7")
+REFLECTION = {"size": 468, "sport": 123}
+
+
+class Routers(Sampled):
+    """A web server behind the exporter `core`, and what the tests add behind others."""
+
+    def __init__(self, end, rate=4000):
+        super().__init__(rate)
+        self.spray(None, SERVER, 0, end, 8000, 500, proto=6, dport=443, tcp_flags=0x18)
+        self.all_through("core")
+
+    def all_through(self, exporter):
+        """Of the flows that have no exporter yet."""
+        key, name = identify(exporter)
+        self.parts = [
+            each
+            if each.exporter.any()
+            else replace(each, exporter=each.exporter + key, exporter_names={key: name})
+            for each in self.parts
+        ]
+
+    def games(self, end):
+        for server, pps in zip(GAMES, (60_000, 70_000, 80_000), strict=True):
+            self.spray(self.pool(400), server, 0, end, pps, (60, 240), sport=self.ports(400), dport=30_000)
+
+    def silence(self, exporter, start, end):
+        flows = self.flows()
+        self.parts = [flows.take(~self._from(exporter, flows, start, end))]
+
+    def lose_rate(self, exporter, start, end):
+        flows = self.flows()
+        lost = self._from(exporter, flows, start, end)
+        scaled = {
+            name: getattr(flows, name) / np.where(lost, self.rate, 1)
+            for name in ("packets", "bytes", "sampling_rate")
+        }
+        self.parts = [replace(flows, has_rate=flows.has_rate & ~lost, **scaled)]
+
+    def _from(self, exporter, flows, start, end):
+        return (
+            (flows.exporter == identify(exporter)[0]) & (flows.ts >= EPOCH + start) & (flows.ts < EPOCH + end)
+        )
+
+    def through_a_pipeline(self):
+        pipeline, flows = Pipeline(DetectorSettings(), Timing(), Metrics()), self.flows()
+        minutes = (flows.take(flows.ts // 60 == minute) for minute in np.unique(flows.ts // 60))
+        parcels = (Parcel.of(0, each.take(each.ts.argsort()), 5.0) for each in minutes)
+        return pipeline, [event for parcel in parcels for event in pipeline.accept(parcel)]
+
+
+@pytest.mark.parametrize("fault", [Routers.silence, Routers.lose_rate])
+def test_nothing_is_forgotten_while_it_cannot_be_seen(fault):
+    traffic = Routers(1600)
+    traffic.games(1600)
+    traffic.spray(traffic.pool(300), GAMES[0], 1500, 1600, 400_000, (60, 240), dport=30_000)
+    traffic.all_through("edge")
+    fault(traffic, "edge", 300, 1500)
+    slabs, steady = traffic.slabs(), make_detector(DetectorSettings())
+    assert not feed(steady, slabs[:200])
+    restarted = make_detector(DetectorSettings(), restored(steady.to_state()))
+    events = feed(steady, slabs[200:])
+    assert victims(events) == [GAMES[0]]
+    assert feed(restarted, slabs[200:]) == events
+    assert encode_state(restarted.to_state()) == encode_state(steady.to_state())
+
+
+@pytest.mark.parametrize(
+    ("fault", "start", "end"),
+    [(Routers.lose_rate, 0, 122), (Routers.silence, 0, 302), (Routers.silence, 100, 4002)],
+    ids=["rate 0 at first", "joins", "returns after an hour"],
+)
+def test_an_exporter_that_arrives_gets_a_warm_up_of_its_own(fault, start, end):
+    traffic = Routers(end + 200)
+    traffic.games(end + 200)
+    traffic.spray(traffic.pool(300), GAMES[1], end + 150, end + 200, 40_000, **REFLECTION)
+    traffic.all_through("edge")
+    fault(traffic, "edge", start, end)
+    [start] = starts(traffic.events())
+    assert (start.victim, seconds(start.began)) == (GAMES[1], pytest.approx(end + 150, abs=10))
+
+
+@pytest.mark.parametrize("targets", [[OTHER], [SERVER, *GAMES]], ids=["a new host", "a known host"])
+def test_a_flood_that_wakes_an_idle_exporter_is_found(targets):
+    traffic = Routers(230)
+    traffic.spray(None, targets[0], 200, 230, 100_000, (100, 1400))
+    for target in targets[1:]:
+        traffic.visitors(target, 200, 230, 8000)
+    traffic.all_through("backup")
+    assert victims(traffic.events()) == targets[:1]
+
+
+def flood_behind(exporter, end, flood_until):
+    traffic = Routers(end)
+    traffic.visitors(block("198.18.0.0/24", 20), 0, end, 8000)
+    traffic.spray(traffic.pool(300), OTHER, 100, flood_until, 60_000, **REFLECTION)
+    traffic.all_through(exporter)
+    return traffic
+
+
+@pytest.mark.parametrize(
+    ("exporter", "flood_until", "silent_until", "ends_at"),
+    [("edge", 900, 800, 1200), ("edge", 300, 800, 1105), ("edge", 900, 2000, 1400), ("core", 900, 800, 1200)],
+    ids=["goes on", "stopped unseen", "never returns", "the only exporter"],
+)
+def test_an_incident_waits_for_its_silent_exporter(caplog, exporter, flood_until, silent_until, ends_at):
+    traffic = flood_behind(exporter, 1500, flood_until)
+    traffic.silence(exporter, 200, silent_until)
+    with caplog.at_level(logging.WARNING):
+        pipeline, events = traffic.through_a_pipeline()
+        events += pipeline.finish(for_ever=True)
+    assert victims(events) == [OTHER]
+    assert [seconds(event.time) for event in events if event.summary] == [ends_at]
+    assert caplog.text.count(f"the exporter {exporter} fell silent") == 1
+
+
+def test_an_incident_does_not_wait_for_another_exporter():
+    traffic = flood_behind("core", 700, 200)
+    traffic.games(200)
+    traffic.all_through("edge")
+    assert [seconds(event.time) for event in traffic.events() if event.summary] == [500]
+
+
+def test_an_incident_waits_too_when_no_record_comes_at_all(caplog):
+    pipeline, _ = flood_behind("core", 200, 200).through_a_pipeline()
+    with caplog.at_level(logging.WARNING):
+        assert not any(event.summary for event in pipeline.accept(Parcel(0, waited=1100.0)))
+    assert "the exporter core fell silent" in caplog.text
+    assert [event.event for event in pipeline.accept(Parcel(0, waited=100.0))] == ["end"]
