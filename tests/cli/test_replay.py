@@ -125,3 +125,11 @@ def test_a_terminal_shows_progress_and_events_still_go_to_standard_output(tmp_pa
     assert process.wait() == 0
     assert b"Reading" in shown
     assert [json.loads(line) for line in (tmp_path / "events").read_text().splitlines()] == expected_events()
+
+
+def test_an_explanation_goes_to_standard_error_and_changes_no_event():
+    victim = next(event["victim"] for event in expected_events() if "/" not in event["victim"])
+    result = replay(b"\n".join(traffic()), "--explain", victim)
+    assert [json.loads(line) for line in result.stdout.splitlines()] == expected_events()
+    assert b" fired: " in result.stderr
+    assert f"What {victim} received rose in ".encode() in result.stderr

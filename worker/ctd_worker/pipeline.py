@@ -18,6 +18,7 @@ from ctd_worker.detect.policy import Policy
 from ctd_worker.detect.quantities import Amounts
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.detect.status import Status
+from ctd_worker.detect.witness import Witness
 from ctd_worker.errors import UserError
 from ctd_worker.event_time.assembler import Assembler, StoredSteps
 from ctd_worker.event_time.parcel import Parcel
@@ -53,8 +54,9 @@ class Pipeline:
         metrics: Metrics,
         state: StoredPipeline | None = None,
         on_step: Callable[[Slab, list[Event]], None] | None = None,
+        witness: Witness | None = None,
     ) -> None:
-        self._timing = timing
+        self._timing, self._witness = timing, witness
         self._build(settings, state)
         self.mute_before = -math.inf
         """Events of steps before this one were published by an earlier run, and are not returned again."""
@@ -72,7 +74,9 @@ class Pipeline:
         self._policy, self._namer = Policy(settings), Namer(settings.customers, settings.labels)
         steps = state.steps if state else None
         self._assembler = Assembler(self._timing, settings.max_pairs, steps, self._policy.protects)
-        self._detector = make_detector(settings, state.detector if state else None, time.perf_counter)
+        self._detector = make_detector(
+            settings, state.detector if state else None, time.perf_counter, self._witness
+        )
         self._status = self._detector.status()
 
     def change_settings(self, settings: DetectorSettings) -> list[Event]:

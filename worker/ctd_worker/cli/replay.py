@@ -1,7 +1,9 @@
 """The `replay` command."""
 
+import sys
 import time
 from collections.abc import Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -22,6 +24,7 @@ from ctd_worker.flows.records import Flows
 from ctd_worker.logs import log
 from ctd_worker.metrics import Metrics
 from ctd_worker.pipeline import Pipeline
+from ctd_worker.report.explanation.explainer import Explainer
 from ctd_worker.report.peaks import OpenPeaks
 from ctd_worker.report.report import Report
 from ctd_worker.steps.slab import Slab
@@ -43,11 +46,18 @@ def replay(
     sort: Annotated[
         bool, typer.Option("--sort", help="Sort the records by time first, in memory: about 200 bytes each.")
     ] = False,
+    explain: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Say on standard error why this host did or did not alarm."),
+    ] = None,
 ) -> None:
     """Detect attacks in files, which are merged by time. Events go to standard output as JSON lines."""
     began = time.monotonic()
     if report and not report.parent.is_dir():
         raise UserError(f"cannot write the report {report}: there is no folder {report.parent}")
+    explainer = (
+        None if explain is None else Explainer(explain, config.detector, partial(print, file=sys.stderr))
+    )
     metrics = Metrics()
     page = Report(config.detector, _title(files)) if report else None
     peaks = OpenPeaks(config.timing.step)
@@ -57,7 +67,7 @@ def replay(
         if page:
             page.observe(slab, events)
 
-    pipeline = Pipeline(config.detector, config.timing, metrics, on_step=observe)
+    pipeline = Pipeline(config.detector, config.timing, metrics, on_step=observe, witness=explainer)
     clocks = FileClocks(config.timing, metrics)
     batches = read_flows(files, config.input, metrics, need_time=True, clocks=None if sort else clocks)
 
@@ -69,6 +79,8 @@ def replay(
         first.setdefault(event.id, event)
         latest[event.id] = event
 
+    if explainer:
+        explainer.finish()
     if report and page:
         try:
             report.write_text(page.html(peaks.by_id), encoding="utf-8")

@@ -15,12 +15,15 @@ from ctd_worker.detect.rules import apply_rules
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.detect.state import StoredResidual
 from ctd_worker.detect.status import Clock, FactorSizes, Status, View
+from ctd_worker.detect.witness import IncomingStep, Witness
 from ctd_worker.steps.slab import Slab
 
 
 class ResidualDetector:
-    def __init__(self, settings: DetectorSettings, stored: StoredResidual, clock: Clock) -> None:
-        self._settings = settings
+    def __init__(
+        self, settings: DetectorSettings, stored: StoredResidual, clock: Clock, witness: Witness | None = None
+    ) -> None:
+        self._settings, self._witness = settings, witness
         self._model = TrafficModel(settings, stored, clock)
         self._incidents = Tracker(settings, stored.incidents, self._model.sight.exporters)
         self._calm = CalmSteps(settings, stored.calm)
@@ -52,6 +55,8 @@ class ResidualDetector:
         open_prefixes = self._incidents.open_prefixes(slabs[0].step)
         attacks = find_attacks(evidence, alarms, open_prefixes, turns.waiting_hosts, policy)
         events, lesson = follow_attacks(evidence, attacks, turns, self._incidents, policy)
+        if self._witness:
+            self._witness.see_incoming(IncomingStep(evidence, screening, attacks, self._incidents, policy))
         # Only now is it known which traffic must not be learned.
         self._model.learn(evidence, screening, lesson, policy)
         self._calm.note_judged(slabs)

@@ -12,6 +12,7 @@ from ctd_worker.detect.policy import Policy
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.detect.state import NOTHING_LEARNED, StoredResidual
 from ctd_worker.detect.status import Clock, Status, View
+from ctd_worker.detect.witness import Witness
 from ctd_worker.steps.slab import Slab
 from ctd_worker.stored import Part, read_part
 
@@ -85,23 +86,28 @@ class BothWays:
         )
 
 
-def make_detector(settings: DetectorSettings, state: object = None, clock: Clock = float) -> Detector:
+def make_detector(
+    settings: DetectorSettings, state: object = None, clock: Clock = float, witness: Witness | None = None
+) -> Detector:
     """A new detector, or one that takes over `state`, which must have the same `step` and `detector`."""
     outgoing = NOTHING_WATCHED
     if isinstance(state, StoredBothWays) or (isinstance(state, dict) and "outgoing" in state):
         both = read_part(StoredBothWays, state, "detector")
         state, outgoing = both.incoming, both.outgoing
-    incoming = _make_incoming(settings, state, clock)
-    return BothWays(incoming, OutboundDetector(settings, outgoing, None)) if settings.outbound else incoming
+    incoming = _make_incoming(settings, state, clock, witness)
+    return (
+        BothWays(incoming, OutboundDetector(settings, outgoing, witness)) if settings.outbound else incoming
+    )
 
 
-def _make_incoming(settings: DetectorSettings, state: object, clock: Clock) -> Detector:
+def _make_incoming(
+    settings: DetectorSettings, state: object, clock: Clock, witness: Witness | None
+) -> Detector:
     if isinstance(state, dict):
         state = migrate(state, settings)
     if settings.detector == "paper":
         return PaperDetector(
             settings, None if state is None else read_part(StoredPaper, state, "detector"), clock
         )
-    return ResidualDetector(
-        settings, NOTHING_LEARNED if state is None else read_part(StoredResidual, state, "detector"), clock
-    )
+    stored = NOTHING_LEARNED if state is None else read_part(StoredResidual, state, "detector")
+    return ResidualDetector(settings, stored, clock, witness)

@@ -176,7 +176,7 @@ class Sums:
         self.table.write(entries, past.lines, tick)
 
     def _in_steps(self, patience: float, flows_lasted: float) -> int:
-        """`patience` is in seconds, and `flows_lasted` in steps. A flood that fills a long step has lasted."""
+        """`patience` is in seconds, and `flows_lasted` in steps. A long step needs no second one."""
         settings = self._settings
         if settings.step > LONGEST_PATIENT_STEP_SECONDS:
             return 0

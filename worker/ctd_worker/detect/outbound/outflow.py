@@ -19,7 +19,7 @@ from ctd_worker.detect.networks import is_ipv4
 from ctd_worker.detect.policy import Policy
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.steps import rows as layout
-from ctd_worker.steps.keys import Indices, address_keys, may_be_among
+from ctd_worker.steps.keys import Indices, Keys, address_keys, may_be_among
 from ctd_worker.steps.shedding import NOTHING_SHED, Shedding
 from ctd_worker.steps.slab import Slab
 from ctd_worker.stored import Part
@@ -37,13 +37,14 @@ class Outflow:
     """What comes back to the hosts that send. Empty where only the way out is sampled."""
 
     @cached_property
-    def _by_sender(self) -> Indices:
-        return self.sent.source_keys.argsort(kind="stable")
+    def _by_sender(self) -> tuple[Keys, Indices]:
+        order = self.sent.source_keys.argsort(kind="stable")
+        return self.sent.source_keys[order], order
 
     def sent_by(self, sender: np.uint64) -> Indices:
         """The ascending positions in `sent` of one host's streams."""
-        keys, order = self.sent.source_keys, self._by_sender
-        return order[keys.searchsorted(sender, "left", order) : keys.searchsorted(sender, "right", order)]
+        keys, order = self._by_sender
+        return order[keys.searchsorted(sender) : keys.searchsorted(sender, "right")]
 
     def without(self, expectations: Expectations) -> Self:
         """With what a host was found to send in a false alarm exempt, wherever it goes."""

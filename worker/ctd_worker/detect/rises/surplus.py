@@ -86,7 +86,7 @@ class Surplus:
 
     def is_near(self, limit: Limit, units: Sequence[Unit] = LIMIT_UNITS) -> bool:
         """Whether it could keep an incident open at this limit. It costs far less than judging a mix."""
-        if self._rise.trace:
+        if self._rise.trace and self._rise.kinds:
             self._rise.trace.weighings += [self._weighing(unit, limit.of(unit)) for unit in units]
         least = limit.times(KEEPS_OPEN)
         return any(

@@ -38,9 +38,7 @@ def reconnects(rise: Rise, policy: TargetPolicy) -> Alarm | None:
     sure_share = share_of(sources - STANDARD_ERRORS * math.sqrt(sources), requests.count_sources())
     level = opened * sure_share / limit
     if level < 1:
-        rise.note(
-            f"Of {opened:,.0f} more connections/s, under {limit:,.0f} are from sources that return."
-        )
+        rise.note(f"Of {opened:,.0f} more connections/s, under {limit:,.0f} are from sources that return.")
     if level < KEEPS_OPEN:
         return None
     if not _connections_are_short(kinds):

@@ -1,0 +1,1 @@
+"""`replay --explain`: what the detector made of one host, in words."""
