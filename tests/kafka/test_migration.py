@@ -64,11 +64,11 @@ def test_a_version_1_snapshot_keeps_its_offsets_clocks_and_open_steps(detector):
 
 
 @pytest.mark.parametrize("detector", ["residual", "paper"])
-def test_a_migrated_snapshot_ends_its_incidents_after_being_stored_as_version_2(detector):
+def test_a_migrated_snapshot_ends_its_incidents_after_being_stored_again(detector):
     settings, migrated = DetectorSettings(detector=detector), read_snapshot(snapshot_v1(detector))
     state = Pipeline(settings, Timing(), Metrics(), migrated.pipeline).to_state()
     stored = stored_again(migrated) | {"pipeline": stored_again(state)}
-    assert stored["version"] == stored["pipeline"]["steps"]["clocks"][0]["version"] == 2
+    assert (stored["version"], stored["pipeline"]["steps"]["clocks"][0]["version"]) == (3, 2)
     ended = Pipeline(settings, Timing(), Metrics(), read_snapshot(stored).pipeline).end_by_silence()
     assert sorted(event.id for event in ended) == fixture_of(f"v1-{detector}")["open"]
 
