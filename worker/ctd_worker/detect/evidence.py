@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctd_worker.detect.arrays import Floats, Mask, ratio
+from ctd_worker.detect.arrays import Floats, Mask, ratio, unique
 from ctd_worker.detect.baselines.clients import Acquaintance, ClientMemory
 from ctd_worker.detect.baselines.peaks import Peaks
 from ctd_worker.detect.baselines.week import Week
@@ -59,6 +59,22 @@ class Evidence:
             ticks[self.inflow.hosts_in(victim)] = self.regular_before - steps
         return ticks
 
+    def acquaintance_of(self, places: Indices) -> Acquaintance:
+        """Several rules and the incident ask about the same streams, so each is looked up only once."""
+        is_known, known = self._recalled
+        if len(new := places[~is_known[places]]):
+            for column, values in zip(
+                known, self.clients.recall(Streams(self.inflow, new), self.who.ticks.count), strict=True
+            ):
+                column[new] = values
+            is_known[new] = True
+        return Acquaintance._make(column[places] for column in known)
+
+    @cached_property
+    def _recalled(self) -> tuple[Mask, Acquaintance]:
+        is_known, same_connection, reconnected = np.zeros((3, len(self.inflow)), bool)
+        return is_known, Acquaintance(np.zeros(len(self.inflow), np.intp), same_connection, reconnected)
+
     def streams(self, places: Indices) -> "KnownStreams":
         return KnownStreams(self, places)
 
@@ -77,7 +93,7 @@ class KnownStreams(Streams):
         return KnownStreams(self._evidence, self.places[chosen])
 
     def joined_by(self, other: Streams) -> "KnownStreams":
-        return KnownStreams(self._evidence, np.union1d(self.places, other.places))
+        return KnownStreams(self._evidence, unique(np.append(self.places, other.places)))
 
     @property
     def wanted(self) -> Mask:
@@ -119,7 +135,7 @@ class KnownStreams(Streams):
 
     @cached_property
     def acquaintance(self) -> Acquaintance:
-        return self._evidence.clients.recall(self, self._evidence.who.ticks.count)
+        return self._evidence.acquaintance_of(self.places)
 
     @cached_property
     def peak_as_peer(self) -> Floats:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ctd_worker.detect.arrays import is_in
 from ctd_worker.detect.events import AttackKind, Direction, Event, Traffic
 from ctd_worker.detect.networks import Network, NetworkTable
 from ctd_worker.flows.records import Addresses
@@ -81,7 +82,7 @@ class Expectations:
 
     def among(self, hosts: Keys) -> list[Expectation]:
         """All that may be for one of these hosts."""
-        present = self._host_keys[np.isin(self._host_keys, hosts)].tolist()
+        present = self._host_keys[is_in(self._host_keys, hosts)].tolist()
         return [*self._of_prefixes, *(each for key in present for each in self._by_host[key])]
 
     def within(self, network: Network) -> list[Expectation]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ctd_worker.bounds import Bound, Shortfall
-from ctd_worker.detect.arrays import Mask, largest
+from ctd_worker.detect.arrays import Mask, is_in, largest
 from ctd_worker.detect.baselines.exporters import NO_EXPORTERS, Arrival, ExporterMemory, StoredExporters
 from ctd_worker.detect.baselines.former_scopes import NEW_TO_THE_WEEK_SECONDS
 from ctd_worker.detect.baselines.table import Means
@@ -100,7 +100,7 @@ class OutOfSight:
         return replace(
             inflow,
             in_own_warmup=inflow.in_own_warmup | early,
-            new_to_the_week=inflow.new_to_the_week | np.isin(exporters, later),
+            new_to_the_week=inflow.new_to_the_week | is_in(exporters, later),
         )
 
     def to_state(self) -> StoredSight:

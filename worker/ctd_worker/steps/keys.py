@@ -3,6 +3,8 @@
 Keys are stored in snapshots and choose shards, so their values must never change.
 """
 
+from typing import TypeVar
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -10,6 +12,7 @@ from ctd_worker.flows.records import Addresses
 
 Keys = NDArray[np.uint64]
 Indices = NDArray[np.intp]
+_Whole = TypeVar("_Whole", bound=np.integer)
 
 IPV4_PREFIX = 24
 IPV6_PREFIX = 48
@@ -94,7 +97,7 @@ def ranks(order: Indices, starts: NDArray[np.bool_]) -> Indices:
     return numbers
 
 
-def distinct(keys: Keys, *, nearly_sorted: bool = False) -> tuple[Keys, Indices]:
+def distinct(keys: NDArray[_Whole], *, nearly_sorted: bool = False) -> tuple[NDArray[_Whole], Indices]:
     """The distinct keys, ascending, and each key's place among them. The hint only makes it faster."""
     order = keys.argsort(kind="stable" if nearly_sorted else "quicksort")
     ordered = keys.take(order)

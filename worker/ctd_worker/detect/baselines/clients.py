@@ -1,6 +1,6 @@
 """Which sources have been a host's clients, and which keep coming back to it."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -54,8 +54,7 @@ class Sightings(Part, frozen=True, tag=2):
     attacking: Mask
 
 
-@dataclass(frozen=True, slots=True)
-class Acquaintance:
+class Acquaintance(NamedTuple):
     """What is known of each stream's pair of source and host."""
 
     since: Indices

@@ -83,7 +83,9 @@ class HourTable:
 
     def highest(self, keys: Keys, columns: Indices | slice = slice(None)) -> Floats:
         """Each key's highest rate in these columns, or 0."""
-        rates: Floats = _RATE_OF_CODE[self._codes[self._rows_of(keys)][:, columns].max(axis=1, initial=0)]
+        rows, rates = self._rows_of(keys), np.zeros(len(keys))
+        known = rows.nonzero()[0]
+        rates[known] = _RATE_OF_CODE[self._codes[rows[known]][:, columns].max(axis=1, initial=0)]
         return rates
 
     def histories(self, owners: Keys) -> Histories:

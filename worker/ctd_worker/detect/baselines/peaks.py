@@ -9,7 +9,7 @@ from ctd_worker.detect.arrays import Floats, Mask, ratio, sum_by
 from ctd_worker.detect.baselines.usual_rates import UsualMix
 from ctd_worker.detect.measure.streams import Streams
 from ctd_worker.detect.quantities import Rates
-from ctd_worker.steps.keys import Indices, find
+from ctd_worker.steps.keys import Indices, distinct, find
 from ctd_worker.steps.kinds import Kinds
 from ctd_worker.stored import Part
 
@@ -35,14 +35,14 @@ class Peaks(Part, frozen=True, tag=3):
     @classmethod
     def of_streams(cls, streams: Streams) -> Self:
         """What these streams amount to in their step."""
-        kinds, places = np.unique(streams.kind.number, return_inverse=True)
+        kinds, places = distinct(streams.kind.number)
         packets = sum_by(places, streams.rates.packets, len(kinds))
         return cls(kinds, packets, *widest(places, *streams.sizes, len(kinds)))
 
     @classmethod
     def highest(cls, kinds: Kinds, packets: Floats, smallest: Sizes, largest: Sizes) -> Self:
         """From columns in which a kind may repeat."""
-        kinds, places = np.unique(kinds, return_inverse=True)
+        kinds, places = distinct(kinds)
         most = np.zeros(len(kinds))
         np.maximum.at(most, places, packets)
         return cls(kinds, most, *widest(places, smallest, largest, len(kinds)))

@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from ctd_worker.detect.arrays import Floats, Mask, ratio, sum_by
+from ctd_worker.detect.arrays import Floats, Mask, ratio, sum_by, unique
 from ctd_worker.detect.baselines.peaks import Sizes, sizes_in, widest
 from ctd_worker.detect.baselines.usual_rates import RatesPast
 from ctd_worker.detect.measure.cells import Cells, cell_keys
@@ -103,8 +103,8 @@ def cells_of(inflow: Inflow, cells: Cells, streams: Mask) -> Keys:
     places = np.flatnonzero(streams)
     if not len(places):
         return np.empty(0, np.uint64)
-    hosts = inflow.host_keys[np.unique(inflow.hosts[places])]
-    return np.append(cells.keys[np.unique(cells.holding(places))], suspect_keys(hosts))
+    hosts = inflow.host_keys[unique(inflow.hosts[places])]
+    return np.append(cells.keys[unique(cells.holding(places))], suspect_keys(hosts))
 
 
 def of_cells(inflow: Inflow, cells: Cells, past: RatesPast) -> list[Readings]:
@@ -128,7 +128,7 @@ def of_exempt_traffic(inflow: Inflow, cells: Cells, exempt: Mask) -> Readings:
     streams = Streams(inflow, np.flatnonzero(exempt))
     own_rates = streams.samples * streams.sampling * inflow.weight[exempt] / inflow.seconds
     holders = cells.holding(streams.places)
-    numbers, groups = np.unique(holders.ravel(), return_inverse=True)
+    numbers, groups = distinct(holders.ravel())
     rates = sum_by(groups, np.tile(own_rates, len(holders)), len(numbers))
     smallest, most = np.tile(streams.sizes, len(holders))
     smallest, most = widest(groups, smallest, most, len(numbers))

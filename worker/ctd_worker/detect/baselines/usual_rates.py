@@ -12,7 +12,7 @@ from ctd_worker.detect.measure.cells import Cells
 from ctd_worker.detect.policy import DEFAULT_FLOOR
 from ctd_worker.detect.quantities import Rates
 from ctd_worker.detect.settings import DetectorSettings
-from ctd_worker.steps.keys import Indices, Keys
+from ctd_worker.steps.keys import Indices, Keys, distinct
 from ctd_worker.steps.kinds import KIND_MASK, Kinds
 from ctd_worker.stored import Part
 
@@ -80,7 +80,7 @@ class RememberedCells(NamedTuple):
     def mix(self) -> UsualMix:
         """The sum of the targets' `earlier` traffic."""
         had_traffic = self.earlier.packets > 0
-        kinds, places = np.unique(self.kinds[had_traffic], return_inverse=True)
+        kinds, places = distinct(self.kinds[had_traffic])
         return UsualMix(kinds, self.earlier[had_traffic].summed_by(places, len(kinds)).lines)
 
 

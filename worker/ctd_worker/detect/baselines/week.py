@@ -6,7 +6,7 @@ from itertools import groupby
 
 import numpy as np
 
-from ctd_worker.detect.arrays import Floats, largest, sum_by
+from ctd_worker.detect.arrays import Floats, is_in, largest, sum_by
 from ctd_worker.detect.baselines.hours import HOURS, HOURS_A_DAY, NO_HOURS, HourTable, StoredHours, worth_of
 from ctd_worker.detect.baselines.peaks import LARGEST_PACKET, Peaks, widest
 from ctd_worker.detect.baselines.readings import Layer, Readings, peer_keys, suspect_keys
@@ -14,7 +14,7 @@ from ctd_worker.detect.measure.streams import Streams
 from ctd_worker.detect.measure.traits import KindColumns
 from ctd_worker.detect.policy import DEFAULT_FLOOR
 from ctd_worker.detect.settings import DetectorSettings
-from ctd_worker.steps.keys import Indices, Keys, find
+from ctd_worker.steps.keys import Indices, Keys, distinct, find
 from ctd_worker.stored import Part
 
 WAIT_SECONDS = 120.0
@@ -86,7 +86,7 @@ class Week:
         least_hours = np.repeat(list(HOURS_OF_A_NEED.values()), len(targets))[entries.owners]
         lasting = np.count_nonzero(entries.rates, axis=1) >= least_hours
         wanted = lasting | ~KindColumns(entries.kinds).unsolicited
-        kinds, places = np.unique(entries.kinds[wanted], return_inverse=True)
+        kinds, places = distinct(entries.kinds[wanted])
         packets = sum_by(places, entries.rates[wanted].max(axis=1), len(kinds))
         sizes = widest(places, entries.smallest[wanted], entries.largest[wanted], len(kinds))
         return Peaks(kinds, packets, *sizes).where((packets > 0) & (sizes[0] <= sizes[1]))
@@ -110,7 +110,7 @@ class Week:
     def accept(self, readings: Sequence[Readings], cells: Keys) -> None:
         """Take the present rates of these cells as normal at every hour."""
         for each in readings:
-            own = np.isin(each.cells, cells) & (each.rates > 0)
+            own = is_in(each.cells, cells) & (each.rates > 0)
             sizes = each.smallest[own], each.largest[own]
             self._table.lift(each.keys[own], each.rates[own], sizes, np.arange(HOURS))
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ctd_worker.ctd import DynamicCTD, Fibers, Projection
-from ctd_worker.detect.arrays import Floats, Mask, as_rows, largest, ratio
+from ctd_worker.detect.arrays import Floats, Mask, as_rows, is_in, largest, ratio
 from ctd_worker.detect.explain.factors import OFFERED
 from ctd_worker.detect.measure.inflow import Inflow
 from ctd_worker.detect.settings import DetectorSettings
@@ -71,7 +71,7 @@ def explain_crowds(
     if model is None or not large.any():
         return KnownCrowds(explained, residual, in_basis, large.nonzero()[0])
     labels = as_rows(inflow.host_keys)
-    in_basis[large] = np.isin(labels[large], _owners(model))
+    in_basis[large] = is_in(labels[large], _owners(model))
     # On a large network the hosts take turns, which bounds the cost of a step.
     turns = int(sources[large].sum()) // _NONZEROS_A_STEP + 1
     due = large & ((labels % turns == inflow.step % turns) | (sources > GROWN_OUT_OF_TURN * usual + least))

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from ctd_worker.ctd import DynamicCTD, Fibers
-from ctd_worker.detect.arrays import Floats, as_rows, largest, ratio, sum_by
+from ctd_worker.detect.arrays import Floats, as_rows, largest, ratio, sum_by, unique
 from ctd_worker.detect.baselines.usual_rates import RememberedCells, UsualMix
 from ctd_worker.detect.explain.factors import EPSILON, OFFERED
 from ctd_worker.detect.measure.traits import KindColumns
@@ -56,7 +56,7 @@ def explain_gain(
     The sum has no negative terms: with them, a web server less a download would explain a flood of ACKs.
     """
     gained_kinds = np.fromiter(gains, np.int64)
-    kinds = np.unique(np.concatenate([gained_kinds, usual.kinds, known.rows if known else gained_kinds]))
+    kinds = unique(np.concatenate([gained_kinds, usual.kinds, known.rows if known else gained_kinds]))
     fitted, lasting = np.zeros((2, len(kinds)))
     fitted[kinds.searchsorted(gained_kinds)] = [gain.fitted for gain in gains.values()]
     lasting[kinds.searchsorted(gained_kinds)] = [gain.lasting for gain in gains.values()]

@@ -4,6 +4,7 @@ import numpy as np
 
 from ctd_worker.detect.arrays import Mask, sum_by
 from ctd_worker.detect.measure.streams import Streams
+from ctd_worker.steps.keys import distinct
 
 PLAIN_CROWD_SHARE = 0.7
 """A crowd is plainly an attack if this share of its streams is unsolicited."""
@@ -32,7 +33,7 @@ def choose_attackers(streams: Streams, regular: Mask, *, by_rate: bool) -> Mask:
 
 
 def _add_to_the_flood(streams: Streams) -> Mask:
-    _, source_of_stream = np.unique(streams.source_keys, return_inverse=True)
+    _, source_of_stream = distinct(streams.source_keys)
     sent = sum_by(source_of_stream, streams.packets, 0)
     ascending = np.sort(sent)
     lightest_that_matters = ascending[ascending.cumsum().searchsorted(NEGLIGIBLE_TRAFFIC * sent.sum())]

@@ -4,7 +4,7 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from ctd_worker.detect.arrays import Floats
+from ctd_worker.detect.arrays import Floats, unique
 from ctd_worker.detect.events import Filter, Span
 from ctd_worker.detect.incidents.collateral import LONGEST_HANDSHAKE
 from ctd_worker.detect.incidents.lengths import MTU, RecordedSizes
@@ -20,6 +20,7 @@ from ctd_worker.detect.measure.traits import FLAG_SHAPES, PORTS_UNKNOWN, Traffic
 from ctd_worker.detect.networks import Network
 from ctd_worker.flows.records import MAX_SIZE
 from ctd_worker.steps import kinds as k
+from ctd_worker.steps.keys import distinct
 
 MOST_SOURCES = 64
 
@@ -61,7 +62,7 @@ def by_header(streams: Streams) -> Filter:
 
 
 def _main_kind(streams: Streams) -> TrafficKind:
-    kinds, kind_of_stream = np.unique(streams.kind.number, return_inverse=True)
+    kinds, kind_of_stream = distinct(streams.kind.number)
     return kind_of(int(kinds[np.bincount(kind_of_stream, streams.packets).argmax()]))
 
 
@@ -77,7 +78,7 @@ def _by_ports(streams: Streams, kind: TrafficKind) -> Filter:
     if kind.service == k.PORT_ZERO:
         return replace(rule, source_ports=PORT_ZERO, destination_ports=PORT_ZERO)
     source_port = _one_port(streams.source_ports, streams.packets)
-    if len(np.unique(streams.source_keys)) < FEWEST_REFLECTORS and source_port != PORT_ZERO:
+    if len(unique(streams.source_keys)) < FEWEST_REFLECTORS and source_port != PORT_ZERO:
         source_port = None
     if kind.is_reply:
         return replace(rule, source_ports=source_port or port_span(kind.service))
@@ -151,7 +152,7 @@ def _ranges_of_length(streams: Streams, kind: TrafficKind) -> list[Span]:
 
 def _all_sources(streams: Streams) -> list[str] | None:
     """The senders as prefixes, if they are few and nearly all of them have been seen."""
-    senders, sender_of_stream = np.unique(streams.source_keys, return_inverse=True)
+    senders, sender_of_stream = distinct(streams.source_keys)
     samples = np.bincount(sender_of_stream, streams.record_samples)
     # Senders that were sampled just once stand for about as much traffic again from senders not yet seen.
     if len(senders) > MOST_SOURCES or np.count_nonzero(samples < 2) >= MOST_UNSEEN_SENDERS * samples.sum():

@@ -21,7 +21,7 @@ from ctd_worker.detect.networks import Network
 from ctd_worker.detect.policy import Policy
 from ctd_worker.detect.rises.alarm import KEEPS_OPEN, Alarm
 from ctd_worker.flows.records import Addresses
-from ctd_worker.steps.keys import Keys, find
+from ctd_worker.steps.keys import Keys, distinct, find
 from ctd_worker.steps.kinds import KIND_BITS
 
 ONE_SIDED_SHARE = 0.9
@@ -92,9 +92,7 @@ def _widest_around(network: Network) -> Network:
 def _carpets_within(
     evidence: Evidence, widest: Network, scatters: Sequence[_Scatter], open_prefixes: OpenPrefixes
 ) -> list[Attack]:
-    places, owners = np.unique(
-        np.concatenate([each.alarm.streams.places for each in scatters]), return_inverse=True
-    )
+    places, owners = distinct(np.concatenate([each.alarm.streams.places for each in scatters]))
     parts = np.zeros(len(places))
     np.maximum.at(parts, owners, np.concatenate([each.parts for each in scatters]))
     streams, parts = evidence.streams(places[parts > 0]), parts[parts > 0]

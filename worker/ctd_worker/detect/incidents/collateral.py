@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ctd_worker.detect.arrays import Mask
+from ctd_worker.detect.arrays import Mask, is_in
 from ctd_worker.detect.baselines.usual_rates import UsualMix
 from ctd_worker.detect.events import Filter, Span
 from ctd_worker.detect.incidents.lengths import usual_lengths
@@ -150,7 +150,7 @@ class Collateral:
         if not len(mix.kinds):
             return []
         received, attackers = self._sighting.received, self._sighting.attackers
-        others = received.where(~np.isin(received.places, attackers.places))
+        others = received.where(~is_in(received.places, attackers.places))
         least, most = usual_lengths(mix, received, others)
         lengths = zip(least.tolist(), most.tolist(), strict=True)
         return list(map(WantedPackets.of_kind, mix.kinds.tolist(), lengths))
@@ -159,11 +159,11 @@ class Collateral:
     def _unwatched(self) -> PacketGroups:
         """Without the part of a carpet that falls on ignored hosts, which do not want it either."""
         streams, attackers = self._sighting.unwatched, self._sighting.attackers
-        like_the_attack = streams.kind.unsolicited & np.isin(streams.kind.number, attackers.kind.number)
+        like_the_attack = streams.kind.unsolicited & is_in(streams.kind.number, attackers.kind.number)
         heaviest = attackers.host_totals(attackers.samples).max(initial=0)
         spill = (
             like_the_attack
-            & ~np.isin(streams.hosts, self._sighting.received.hosts)
+            & ~is_in(streams.hosts, self._sighting.received.hosts)
             & (streams.host_totals(streams.samples * like_the_attack) <= SPILL_MARGIN * heaviest)
         )
         groups = PacketGroups.of_streams(streams.where(~spill))

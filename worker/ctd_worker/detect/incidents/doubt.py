@@ -3,9 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
-
-from ctd_worker.detect.arrays import Mask, group_totals
+from ctd_worker.detect.arrays import Mask, group_totals, is_in, unique
 from ctd_worker.detect.measure.streams import Streams
 from ctd_worker.steps import kinds as k
 
@@ -58,7 +56,7 @@ class Case:
 def all_in_view(streams: Streams) -> bool:
     """Whether their sources send so much that one step shows them all."""
     samples = streams.record_samples.sum()
-    return bool(samples >= SAMPLES_OF_A_STEADY_SENDER * len(np.unique(streams.source_keys)))
+    return bool(samples >= SAMPLES_OF_A_STEADY_SENDER * len(unique(streams.source_keys)))
 
 
 def is_beyond_the_operators_limits(case: Case) -> bool:
@@ -74,7 +72,7 @@ def is_reflected(case: Case) -> bool:
     streams = case.attackers
     kind = streams.kind
     answers = kind.unsolicited & kind.is_reply & (kind.service != k.OTHER_LOW_PORT)
-    reflectors = len(np.unique(streams.source_keys[answers]))
+    reflectors = len(unique(streams.source_keys[answers]))
     return reflectors >= FEWEST_REFLECTORS and case.shows(answers | streams.kind.is_later_fragment)
 
 
@@ -90,7 +88,7 @@ def is_half_open(case: Case) -> bool:
 def is_of_no_use(case: Case) -> bool:
     """ICMP, or protocols that carry neither clients nor tunnels."""
     protocol = case.attackers.kind.protocol
-    return case.shows(~np.isin(protocol, (*_PROTOCOLS_OF_CLIENTS, *_TUNNELS, k.IPV6_FRAGMENT)))
+    return case.shows(~is_in(protocol, (*_PROTOCOLS_OF_CLIENTS, *_TUNNELS, k.IPV6_FRAGMENT)))
 
 
 def has_one_size_from_hundreds(case: Case) -> bool:
@@ -107,7 +105,7 @@ def is_a_crowd_of_no_service(case: Case) -> bool:
     """Hundreds of strangers send fragments, GRE or other packets that no service's clients do."""
     streams = case.attackers
     reflected = streams.kind.unsolicited & streams.kind.is_reply
-    odd = ~np.isin(streams.kind.protocol, _PROTOCOLS_OF_CLIENTS)
+    odd = ~is_in(streams.kind.protocol, _PROTOCOLS_OF_CLIENTS)
     return case.comes_from_hundreds(reflected | odd | streams.kind.is_later_fragment)
 
 
@@ -128,7 +126,7 @@ def doubt_about(case: Case) -> str | None:
     if any(sign(case) for sign in SIGNS):
         return None
     attackers = case.attackers
-    if case.shows(np.isin(attackers.kind.protocol, _TUNNELS)):
+    if case.shows(is_in(attackers.kind.protocol, _TUNNELS)):
         return "It may be a tunnel."
     if case.few_senders:
         return "It comes from a few steady senders, and may be a transfer or a tunnel."

@@ -13,7 +13,7 @@ from ctd_worker.detect.incidents.safety import NEEDED_AT_TIMES, Proposal, judge
 from ctd_worker.detect.incidents.sighting import Sighting
 from ctd_worker.detect.routers import keys_of, without_keys
 from ctd_worker.flows.records import MAX_SIZE
-from ctd_worker.steps.keys import Indices
+from ctd_worker.steps.keys import Indices, distinct
 from ctd_worker.steps.kinds import KIND_BITS, OTHER_PROTOCOL
 
 MOST_FILTERS = 8
@@ -102,7 +102,7 @@ class FilterMaker:
         kind, (least, most) = self._attack.kind, self._attack.protocols
         uncommon = self._packets * (kind.protocol == OTHER_PROTOCOL)
         one_each = uncommon[least == most].sum() >= NEARLY_ALL * uncommon.sum()
-        _, sorts = np.unique((least * one_each) << KIND_BITS | kind.sort, return_inverse=True)
+        _, sorts = distinct((least * one_each) << KIND_BITS | kind.sort)
         return sorts
 
     def _filters_for(self, chosen: Mask, room: int) -> list[Filter]:

@@ -2,8 +2,7 @@
 
 import math
 
-import numpy as np
-
+from ctd_worker.detect.arrays import is_in, unique
 from ctd_worker.detect.incidents.roster import Roster
 from ctd_worker.detect.incidents.sighting import Sighting
 from ctd_worker.detect.measure.inflow import SAMPLES_OF_A_CONNECTION
@@ -20,8 +19,8 @@ def count_repeats(fresh: Streams, scale: float, before: Roster, after: Roster) -
     """How many of a step's `fresh` attacking streams show a source again. The rosters enclose the step."""
     # Repeats are counted among the roster's sample alone, where every earlier sighting is on record.
     sampled = fresh.where(fresh.source_keys <= after.sample[-1])
-    sources = np.unique(sampled.source_keys)
-    within_the_step, from_earlier = len(sampled) - len(sources), np.isin(sources, before.sample).sum()
+    sources = unique(sampled.source_keys)
+    within_the_step, from_earlier = len(sampled) - len(sources), is_in(sources, before.sample).sum()
     several_packets = (
         (sampled.samples > SAMPLES_OF_A_CONNECTION) | (sampled.lasted > 0) | ~sampled.one_connection
     )

@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from ctd_worker.bounds import Bound, Shortfall
+from ctd_worker.detect.arrays import unique
 from ctd_worker.detect.incidents.profile import NO_PEERS, Profile
 from ctd_worker.detect.networks import Network
 from ctd_worker.detect.settings import DetectorSettings
@@ -69,7 +70,9 @@ class History:
         for each in self._of(victim, began):
             if identity(each.doubtful, each.profile) == identity(doubtful, profile):
                 self.series = [other for other in self.series if other is not each]
-                peers = np.union1d(each.profile.peers, profile.peers) if len(profile.peers) else NO_PEERS
+                peers = (
+                    unique(np.append(each.profile.peers, profile.peers)) if len(profile.peers) else NO_PEERS
+                )
                 peers = peers if len(peers) <= _MOST_PEERS else profile.peers
                 profile = profile.joined_by(each.profile.peaks, peers)
                 steps = [*(step for step in each.began if began - step <= self._week), began]

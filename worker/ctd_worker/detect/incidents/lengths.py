@@ -8,7 +8,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from ctd_worker.detect.arrays import Floats, Mask, group_totals, ratio
+from ctd_worker.detect.arrays import Floats, Mask, group_totals, ratio, unique
 from ctd_worker.detect.baselines.usual_rates import UsualMix
 from ctd_worker.detect.measure.streams import Spans, Streams
 from ctd_worker.detect.measure.traits import KindColumns
@@ -100,7 +100,7 @@ def usual_lengths(usual: UsualMix, received: Streams, others: Streams) -> Spans:
     rates, now, sorts = usual.by_kind, RecordedSizes(others), KindColumns(usual.kinds).sort
     mean, deviation = _mean_and_deviation(rates)
     reach = EVEN_REACH * deviation
-    for sort in np.unique(sorts).tolist():
+    for sort in unique(sorts).tolist():
         samples = now.samples * (others.kind.sort == sort)
         if samples @ now.averaged > samples.sum() / 2:
             # The classes of size cut the means apart, so their scatter is taken over all classes.

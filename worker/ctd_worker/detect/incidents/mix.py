@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ctd_worker.detect.arrays import largest, ratio
+from ctd_worker.detect.arrays import largest, ratio, unique
 from ctd_worker.detect.baselines.peaks import Peaks
 from ctd_worker.detect.baselines.usual_rates import UsualMix
 from ctd_worker.detect.events import AttackKind, MixEntry
@@ -14,7 +14,7 @@ _ENTRIES = 8
 
 def tabulate_mix(received: Streams, usual_mix: UsualMix) -> list[MixEntry]:
     """The kinds that have the largest shares now or had them before, the heaviest of now first."""
-    kinds = np.union1d(received.kind.number, usual_mix.kinds)
+    kinds = unique(np.append(received.kind.number, usual_mix.kinds))
     now = received.rates.summed_by(kinds.searchsorted(received.kind.number), len(kinds))
     usual = usual_mix.by_kind.summed_by(kinds.searchsorted(usual_mix.kinds), len(kinds))
     shares = np.maximum(ratio(now.packets, now.packets.sum()), ratio(usual.packets, usual.packets.sum()))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ctd_worker.detect.arrays import Mask, share_of, sum_by
+from ctd_worker.detect.arrays import Mask, is_in, share_of, sum_by
 from ctd_worker.detect.baselines.usual_rates import UsualMix
 from ctd_worker.detect.incidents.lengths import RecordedSizes
 from ctd_worker.detect.incidents.packets import the_one
@@ -11,6 +11,7 @@ from ctd_worker.detect.measure.streams import Streams
 from ctd_worker.detect.measure.traits import NO_CLIENT_CHOOSES, KindColumns
 from ctd_worker.detect.quantities import STANDARD_ERRORS
 from ctd_worker.steps import kinds as k
+from ctd_worker.steps.keys import distinct
 
 SLOWEST_PLAYER_PPS, FASTEST_PLAYER_PPS = 20.0, 300.0
 """The clients of games and calls each send at a steady rate between these."""
@@ -23,7 +24,7 @@ def may_be_new_clients(sighting: Sighting, hits: Mask, usual: UsualMix, *, forge
     attackers = sighting.attackers
     streams = attackers.where(hits)
     packets, kind = streams.packets, streams.kind
-    served = np.isin(kind.without_shape, KindColumns(usual.kinds).without_shape)
+    served = is_in(kind.without_shape, KindColumns(usual.kinds).without_shape)
     known_port = served & kind.is_request & (kind.service != k.OTHER_LOW_PORT)
     if packets[kind.unsolicited | known_port].sum() >= packets.sum() / 2:
         return False
@@ -33,7 +34,7 @@ def may_be_new_clients(sighting: Sighting, hits: Mask, usual: UsualMix, *, forge
     # Queries and calls have one size by nature. Larger packets of real clients vary.
     if size is not None and size > k.SIZE_LIMITS[k.SMALL]:
         return False
-    likely, highest = _rate_of_a_source(attackers.where(np.isin(attackers.source_keys, streams.source_keys)))
+    likely, highest = _rate_of_a_source(attackers.where(is_in(attackers.source_keys, streams.source_keys)))
     if sighting.known_mix:
         return likely <= FASTEST_CLIENT_PPS
     to_a_service = bool(the_one(streams.destination_ports, packets)) and size is None and not forged
@@ -47,7 +48,7 @@ def _rate_of_a_source(streams: Streams) -> tuple[float, float]:
     is read from how many further samples of its source each sample comes with.
     """
     steps = np.maximum(streams.lasted, 1)
-    _, source_of_stream = np.unique(streams.source_keys, return_inverse=True)
+    _, source_of_stream = distinct(streams.source_keys)
     samples = sum_by(source_of_stream, streams.samples * steps, 0)
     # Each of these is what one sample of the source stands for.
     worth = sum_by(source_of_stream, streams.rates.packets, 0) / samples

@@ -1,7 +1,6 @@
 """What is noted about a victim when its incident opens: above all, what it usually receives."""
 
-import numpy as np
-
+from ctd_worker.detect.arrays import is_in, unique
 from ctd_worker.detect.baselines.usual_rates import UsualMix
 from ctd_worker.detect.baselines.week import CREEPING_HOURS
 from ctd_worker.detect.events import Traffic
@@ -57,7 +56,7 @@ def _targets_within(evidence: Evidence, victim: Network) -> Keys:
     """The widest targets that lie within the victim, such as the four /24s of a /22."""
     hosts = evidence.inflow.hosts_in(victim)
     widening = max(each for each, length in enumerate(family_of(victim).lengths) if length >= victim.length)
-    return evidence.targets.keys[np.unique(evidence.targets.prefixes[widening][hosts]) if widening else hosts]
+    return evidence.targets.keys[unique(evidence.targets.prefixes[widening][hosts]) if widening else hosts]
 
 
 def _usual_mix(evidence: Evidence, attack: Attack) -> UsualMix:
@@ -66,7 +65,7 @@ def _usual_mix(evidence: Evidence, attack: Attack) -> UsualMix:
         return mix
     # Anything else that crept in may be a new service, and is left among what filters must spare.
     kind = attack.streams.kind
-    kept = ~np.isin(mix.kinds, kind.number[kind.unsolicited])
+    kept = ~is_in(mix.kinds, kind.number[kind.unsolicited])
     return UsualMix(mix.kinds[kept], mix.by_kind[kept].lines)
 
 
@@ -77,7 +76,7 @@ def _usual_traffic(
         mean, seconds = evidence.who.past.mean[hosts], sighting.seconds
         return as_traffic(mean.packets.sum() / seconds, 8 * mean.bytes.sum() / seconds, mean.seen.sum())
     # The hosts' means would count a source once for each host, and miss the hosts that are silent now.
-    others = sighting.received.where(~np.isin(sighting.received.places, attack.streams.places))
+    others = sighting.received.where(~is_in(sighting.received.places, attack.streams.places))
     return as_traffic(mix.by_kind.packets.sum(), mix.by_kind.bits.sum(), others.count_sources())
 
 

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ctd_worker.detect.arrays import Floats, Mask
+from ctd_worker.detect.arrays import Floats, Mask, is_in
 from ctd_worker.detect.events import Filter, Span
 from ctd_worker.detect.incidents.lengths import RecordedSizes
 from ctd_worker.detect.measure.streams import Spans, Streams
@@ -44,7 +44,7 @@ class PacketGroups:
         if rule.fragment:
             matches &= later
         if rule.source_ports or rule.destination_ports:
-            matches &= ~later & np.isin(self.kind.protocol, (k.TCP, k.UDP))
+            matches &= ~later & is_in(self.kind.protocol, (k.TCP, k.UDP))
         if rule.tcp_flags_set or rule.tcp_flags_clear:
             matches &= ~later & (self.kind.protocol == k.TCP)
         if rule.sources:

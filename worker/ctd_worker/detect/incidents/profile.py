@@ -4,7 +4,7 @@ from typing import Self
 
 import numpy as np
 
-from ctd_worker.detect.arrays import Mask, largest
+from ctd_worker.detect.arrays import Mask, is_in, largest
 from ctd_worker.detect.baselines.peaks import Peaks
 from ctd_worker.detect.measure.streams import Streams
 from ctd_worker.detect.measure.traits import kind_of
@@ -49,7 +49,7 @@ class Profile(Part, frozen=True, tag=3):
 
     def of_its_peers(self, streams: Streams) -> Mask:
         """The streams in which its peers send what they did before, unless that is now far more."""
-        own = np.isin(streams.source_keys, self.peers) & np.isin(streams.kind.number, self.peaks.kinds)
+        own = is_in(streams.source_keys, self.peers) & is_in(streams.kind.number, self.peaks.kinds)
         return own & bool(streams.rates.packets[own].sum() <= SWING * self.packets)
 
     def packets_beyond(self, streams: Streams) -> float:

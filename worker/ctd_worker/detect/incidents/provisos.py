@@ -5,10 +5,9 @@ Wanted traffic may raise an alarm beside a certain attack. So each filter's own 
 
 from collections.abc import Sequence
 
-import numpy as np
 from msgspec.structs import replace
 
-from ctd_worker.detect.arrays import Mask
+from ctd_worker.detect.arrays import Mask, is_in, unique
 from ctd_worker.detect.events import Filter
 from ctd_worker.detect.incidents.doubt import Case, all_in_view, doubt_about
 from ctd_worker.detect.incidents.forgery import FORGED_POPULATION, least_population
@@ -57,12 +56,12 @@ def _match_of(rule: Filter) -> Filter:
 def _part_of(case: Case, matched: Mask) -> Case:
     """All that the senders of these streams send, so that fragments are judged with their first ones."""
     whole = case.attackers
-    theirs = np.isin(whole.source_keys, whole.source_keys[matched])
+    theirs = is_in(whole.source_keys, whole.source_keys[matched])
     if whole.kind.unsolicited[matched].all() and not all_in_view(whole.where(theirs)):
         # The samples seldom show both a reflector's answer and its fragments.
         theirs |= whole.kind.unsolicited
     streams = whole.where(theirs)
-    senders = np.unique(streams.source_keys)
+    senders = unique(streams.source_keys)
     samples = float(streams.record_samples.sum())
     repeats = max(samples - len(senders), 0.0)
     in_view = all_in_view(streams)

@@ -16,9 +16,9 @@ from ctd_worker.detect.incidents.incident import DREGS, Incident
 from ctd_worker.detect.networks import Network
 from ctd_worker.detect.policy import Policy
 
-IN_ROTATION = 100
+IN_ROTATION = 60
 """So many are judged in each step, one part of the incidents after another."""
-OUT_OF_TURN = 150
+OUT_OF_TURN = 140
 """So many more are those that most need an update."""
 
 

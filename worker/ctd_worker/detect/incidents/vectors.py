@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ctd_worker.detect.arrays import Floats, Mask, share_of
+from ctd_worker.detect.arrays import Floats, Mask, is_in, share_of
 from ctd_worker.detect.events import Vector, VectorKind
 from ctd_worker.detect.incidents.packets import protocols_of
 from ctd_worker.detect.measure.streams import Spans, Streams
@@ -55,7 +55,7 @@ def _sort_by_vector(streams: Streams) -> dict[VectorKind, Mask]:
     tcp, udp = kind.protocol == k.TCP, kind.protocol == k.UDP
     # Where the exporter gives no flags, a TCP packet without payload is taken for part of a handshake.
     unflagged = kind.shape == k.BARE_UNFLAGGED
-    reflected_udp = udp & (kind.is_reply | np.isin(port, k.HIGH_AMPLIFIER_PORTS))
+    reflected_udp = udp & (kind.is_reply | is_in(port, k.HIGH_AMPLIFIER_PORTS))
     fitting: dict[VectorKind, Mask] = {
         "icmp_flood": (kind.protocol == k.ICMP) | (kind.protocol == k.ICMPV6),
         "fragments": kind.is_later_fragment,

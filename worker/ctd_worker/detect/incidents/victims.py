@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ctd_worker.detect.arrays import Mask
+from ctd_worker.detect.arrays import Mask, unique
 from ctd_worker.detect.evidence import Evidence
 from ctd_worker.detect.incidents.attack import Attack
 from ctd_worker.detect.incidents.carpets import OpenPrefixes, find_carpets
@@ -50,7 +50,7 @@ def _stands_by_itself(alarm: Alarm, in_carpet: Mask) -> bool:
 def _attack_on_host(evidence: Evidence, host: Target, alarms: Sequence[Alarm]) -> Attack:
     """The traffic of all alarms that reach their limits, or else that of the one that comes nearest."""
     level = max(alarm.level for alarm in alarms)
-    places = np.unique(
+    places = unique(
         np.concatenate([alarm.streams.places for alarm in alarms if alarm.level >= min(level, 1)])
     )
     return Attack(host.network, level, evidence.streams(places), alarms)

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ctd_worker.detect.arrays import Mask
+from ctd_worker.detect.arrays import Mask, is_in
 from ctd_worker.detect.expected import EXPECTED_SWING, Expectation, Expectations, ExpectedTraffic
 from ctd_worker.detect.measure.inflow import Inflow
 from ctd_worker.detect.measure.streams import Streams
@@ -41,7 +41,7 @@ def match_expected(
 
 def _streams_of(inflow: Inflow, expectation: Expectation) -> Streams:
     streams = Streams(inflow, inflow.places_of(inflow.hosts_in(expectation.local)))
-    streams = streams.where(np.isin(streams.kind.number, expectation.kinds))
+    streams = streams.where(is_in(streams.kind.number, expectation.kinds))
     if expectation.senders and len(streams):
         return streams.where(expectation.senders.holds(streams.sources))
     return streams

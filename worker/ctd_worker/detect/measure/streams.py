@@ -12,7 +12,7 @@ from ctd_worker.detect.measure.traits import KindColumns
 from ctd_worker.detect.quantities import Amounts, Rates
 from ctd_worker.flows.records import Addresses
 from ctd_worker.steps import rows as layout
-from ctd_worker.steps.keys import Indices, Keys
+from ctd_worker.steps.keys import Indices, Keys, distinct
 
 
 class Spans(NamedTuple):
@@ -181,6 +181,6 @@ class Streams:
         """The distinct sources that a step's records show, under sampling fewer than really send."""
         if not len(self):
             return 0.0
-        _, sources = np.unique(self.source_keys, return_inverse=True)
+        _, sources = distinct(self.source_keys)
         present = np.minimum(np.bincount(sources, self.inflow.weight[self.places]), 1)
         return float(present.sum() * self.scale.mean())

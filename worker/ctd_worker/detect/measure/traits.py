@@ -6,7 +6,7 @@ from functools import cache, cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from ctd_worker.detect.arrays import Mask
+from ctd_worker.detect.arrays import Mask, is_in
 from ctd_worker.steps import kinds as k
 
 PORTS_UNKNOWN = 63
@@ -120,7 +120,7 @@ class KindColumns:
     @property
     def sort(self) -> k.Kinds:
         """The kind without its class of size."""
-        return np.where(np.isin(self.shape, FLAG_SHAPES), self.number, self.without_shape)
+        return np.where(is_in(self.shape, FLAG_SHAPES), self.number, self.without_shape)
 
     @property
     def in_session(self) -> Mask:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctd_worker.bounds import Bound, Shortfall
-from ctd_worker.detect.arrays import Floats, Mask, largest, sum_by
+from ctd_worker.detect.arrays import Floats, Mask, is_in, largest, sum_by
 from ctd_worker.detect.quantities import Amounts
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.steps import rows as layout
@@ -119,7 +119,7 @@ class Exports(Part, frozen=True, tag=3):
     def _joined_by(self, now: LastRecords, step: int, longest: int, shortfall: Shortfall) -> LastRecords:
         """These streams and those of the present step; the heaviest, if there are too many."""
         age = step - self.streams.steps
-        waiting = (age > 0) & (age < longest) & ~np.isin(self.streams.keys, now.keys)
+        waiting = (age > 0) & (age < longest) & ~is_in(self.streams.keys, now.keys)
         earlier = self.streams.take(np.flatnonzero(waiting))
         both = LastRecords._make(map(np.concatenate, zip(earlier, now, strict=True)))
         kept = largest(both.packets, MAX_STREAMS)

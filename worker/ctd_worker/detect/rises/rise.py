@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ctd_worker.detect.arrays import Floats, group_totals, ratio, share_of, sum_by
+from ctd_worker.detect.arrays import Floats, group_totals, is_in, ratio, share_of, sum_by
 from ctd_worker.detect.baselines.peaks import Peaks
 from ctd_worker.detect.baselines.readings import Layer, is_heavy, peer_keys
 from ctd_worker.detect.evidence import Evidence, KnownStreams
@@ -151,7 +151,7 @@ class Rise:
     def sent_back_to(self, streams: Streams) -> float:
         """The session packets a second that this host sends to the sources of these streams."""
         sent = self._sent
-        to_them = np.isin(sent.inflow.host_keys[sent.hosts], streams.source_keys) & ~sent.kind.unsolicited
+        to_them = is_in(sent.inflow.host_keys[sent.hosts], streams.source_keys) & ~sent.kind.unsolicited
         packets = sent.samples * sent.sampling * sent.scale * sent.inflow.weight[sent.places]
         return float(packets[to_them].sum()) / self.step_seconds
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctd_worker.detect.arrays import Floats
+from ctd_worker.detect.arrays import Floats, sum_by
 from ctd_worker.detect.baselines.usual_sources import Suspects
 from ctd_worker.detect.evidence import Evidence
 from ctd_worker.detect.policy import Policy
@@ -31,6 +31,8 @@ class RisenSources(NamedTuple):
 def above_the_usual(evidence: Evidence, policy: Policy) -> RisenSources:
     view, risen = evidence.who, RisenSources(*np.zeros((2, len(evidence.targets))))
     numbers = np.flatnonzero(view.tally.all.unexplained >= KEEPS_OPEN * policy.source_floor)
+    if evidence.targets.widenings[numbers].any():
+        numbers = numbers[_scattered(evidence)[numbers] >= KEEPS_OPEN * policy.source_floor]
     if not len(numbers):
         return risen
     counts, is_host = view.tally.all[numbers], evidence.targets.widenings[numbers] == 0
@@ -49,6 +51,16 @@ def above_the_usual(evidence: Evidence, policy: Policy) -> RisenSources:
     levels = (counts.unexplained - most) * are_more / floors
     risen.levels[numbers], risen.allowed[numbers] = np.where(levels >= KEEPS_OPEN, levels, 0.0), most
     return risen
+
+
+def _scattered(evidence: Evidence) -> Floats:
+    """Each target's unexplained sources, but for a prefix without a host that has most of them.
+
+    That host is attacked by itself, and judging its prefix too would cost as much again.
+    """
+    counts, prefixes = evidence.who.tally.all.unexplained, evidence.targets.crowd_prefixes
+    of_hosts = counts[: len(prefixes)]
+    return counts - sum_by(prefixes, of_hosts * (of_hosts > counts[prefixes] / 2), len(counts))
 
 
 def from_the_start(evidence: Evidence, policy: Policy) -> Floats:

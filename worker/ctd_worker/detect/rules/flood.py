@@ -1,8 +1,6 @@
 """A flood of packets that need no handshake: reflection, UDP, SYN, ICMP, GRE and the like."""
 
-import numpy as np
-
-from ctd_worker.detect.arrays import Mask, share_of
+from ctd_worker.detect.arrays import Mask, is_in, share_of
 from ctd_worker.detect.evidence import KnownStreams
 from ctd_worker.detect.measure.peers import from_few_peers
 from ctd_worker.detect.policy import TargetPolicy
@@ -82,7 +80,7 @@ def _may_be_a_tunnel(rise: Rise, surplus: Surplus) -> bool:
 
 
 def _with_fragments(streams: KnownStreams, flows: Mask) -> Mask:
-    theirs = streams.kind.is_later_fragment & np.isin(streams.source_keys, streams.source_keys[flows])
+    theirs = streams.kind.is_later_fragment & is_in(streams.source_keys, streams.source_keys[flows])
     too_many = streams.packets[theirs].sum() > MOST_FRAGMENTS * streams.packets[flows].sum()
     return flows if too_many else flows | theirs
 
