@@ -9,18 +9,18 @@ from ctd_worker.errors import UserError
 from ctd_worker.report.explanation.findings import MAIN_KIND, Finding
 from ctd_worker.report.explanation.incoming import Reception
 from ctd_worker.report.explanation.outgoing import Emission
-from ctd_worker.report.explanation.rises import Level, Reading
+from ctd_worker.report.explanation.rises import HostMean, HostRate
 from ctd_worker.report.wording import counted, duration, moment
 from ctd_worker.steps.keys import address_keys
 
-_NOTHING = Reading(0.0, 0.0, 0.0, 0.0)
+_NOTHING = HostRate(0.0, 0.0, 0.0, 0.0)
 
 
 class _Story:
     """What has been told of one direction."""
 
     def __init__(self, settings: DetectorSettings, write: Callable[[str], None]) -> None:
-        self.level, self.steps_told, self.rises = Level(settings), 0, 0
+        self.level, self.steps_told, self.rises = HostMean(settings), 0, 0
         self._write = write
         self._told: set[frozenset[str]] = set()
         """The causes of each step of the present rise."""

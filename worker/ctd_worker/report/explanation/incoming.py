@@ -15,8 +15,8 @@ from ctd_worker.detect.networks import Network
 from ctd_worker.detect.rises.rise import Rise
 from ctd_worker.detect.witness import IncomingStep
 from ctd_worker.report.explanation.findings import MAIN_KIND, Finding
-from ctd_worker.report.explanation.rises import Reading, rates
-from ctd_worker.report.explanation.rules import Verdict, ask_rules, findings_of
+from ctd_worker.report.explanation.rises import HostRate, rates
+from ctd_worker.report.explanation.rules import Ruling, ask_rules, findings_of
 from ctd_worker.report.wording import duration, quantity
 
 NOTABLE_SHARE = 0.1
@@ -31,7 +31,7 @@ class Reception:
         self._host, self._number, self._step = host, number, step
         inflow = step.evidence.inflow
         self._streams = Streams(inflow, np.arange(*inflow.host_bounds[number : number + 2]))
-        self.reading = Reading.of(self._streams)
+        self.reading = HostRate.of(self._streams)
         self._judged = next((each for each in step.screening.rises if each.target.number == number), None)
         self._attacks = [each for each in step.attacks if each.victim.overlaps(host)]
 
@@ -45,12 +45,12 @@ class Reception:
         return bool(self._streams.inflow.watched[self._streams.places].any())
 
     @property
-    def usual(self) -> Reading:
+    def usual(self) -> HostRate:
         """As the detector has learned it, which leaves out what is not watched."""
         evidence = self._step.evidence
         mean = evidence.what.remembered(evidence.targets.keys[self._number, None]).mean
         sources = float(evidence.who.past.mean.seen[self._number])
-        return Reading(float(mean.packets.sum()), float(mean.bits.sum()), sources, 0.0)
+        return HostRate(float(mean.packets.sum()), float(mean.bits.sum()), sources, 0.0)
 
     def findings(self) -> list[Finding]:
         """The last is the outcome."""
@@ -59,14 +59,14 @@ class Reception:
             return [*findings, Finding("no alarm", "None of its traffic is judged.")]
         if findings and not self._judged:
             return [*findings, self._outcome([])]
-        verdicts = ask_rules(self._rise)
+        rulings = ask_rules(self._rise)
         if not self._judged:
-            verdicts = [each._replace(alarm=None) for each in verdicts]
+            rulings = [each._replace(alarm=None) for each in rulings]
         findings += self._greatest_rise()
-        findings += findings_of(verdicts, self._rise, self._step.policy.usual_margin)
-        if not any(each.fired for each in verdicts):
+        findings += findings_of(rulings, self._rise, self._step.policy.usual_margin)
+        if not any(each.fired for each in rulings):
             findings += self._excuses()
-        return [*findings, self._outcome(verdicts)]
+        return [*findings, self._outcome(rulings)]
 
     @cached_property
     def _rise(self) -> Rise:
@@ -83,8 +83,8 @@ class Reception:
             usual_suspects=judged.usual_suspects if judged else None,
         )
 
-    def _part(self, chosen: Mask, streams: Streams) -> Reading | None:
-        part = Reading.of(streams.where(chosen))
+    def _part(self, chosen: Mask, streams: Streams) -> HostRate | None:
+        part = HostRate.of(streams.where(chosen))
         return part if part.packets >= NOTABLE_SHARE * self.reading.packets else None
 
     def _exemptions(self) -> Iterator[Finding]:
@@ -132,7 +132,7 @@ class Reception:
                 "warm-up", "Traffic that began in the warm-up has no past, so only plain floods count."
             )
 
-    def _outcome(self, verdicts: list[Verdict]) -> Finding:
+    def _outcome(self, rulings: list[Ruling]) -> Finding:
         incidents = self._step.incidents.open
         # The host's own attack comes after those on its prefixes.
         for attack in reversed(self._attacks):
@@ -145,7 +145,7 @@ class Reception:
         ]:
             onset = standing[0].onset
             return Finding("still open", f"Incident {onset.id} on {onset.victim} has not ended yet.")
-        if not any(each.fired for each in verdicts):
+        if not any(each.fired for each in rulings):
             return Finding("no alarm", "No rule fired.")
         if not self._rise.streams.fresh.any():
             return Finding("no new records", "Only flows that were exported earlier count, and open nothing.")

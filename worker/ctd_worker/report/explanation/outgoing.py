@@ -8,7 +8,7 @@ from ctd_worker.detect.outbound.floods import Flood
 from ctd_worker.detect.witness import OutgoingStep
 from ctd_worker.report.explanation.findings import Finding, amount
 from ctd_worker.report.explanation.incoming import NOTABLE_SHARE
-from ctd_worker.report.explanation.rises import Reading
+from ctd_worker.report.explanation.rises import HostRate
 from ctd_worker.report.wording import duration
 from ctd_worker.steps.keys import address_keys
 
@@ -19,7 +19,7 @@ class Emission:
     def __init__(self, host: Network, step: OutgoingStep) -> None:
         sent, own = step.outflow.sent, step.outflow.sent_by(address_keys(host.address)[0])
         self._streams, self._exempt = Streams(sent.inflow, sent.places[own]), step.outflow.exempt[own]
-        self.reading = Reading.of(self._streams)
+        self.reading = HostRate.of(self._streams)
         self._sums = sorted((each for each in step.sums if each.sender == host), key=lambda each: -each.level)
         self._incidents = [each for (sender, _), each in step.incidents.items() if sender == host]
 
@@ -31,14 +31,14 @@ class Emission:
         """The last is the outcome."""
         streams, least = self._streams, NOTABLE_SHARE * self.reading.packets
         notable = [
-            each for each in self._sums if each.level >= 1 or Reading.of(each.streams).packets >= least
+            each for each in self._sums if each.level >= 1 or HostRate.of(each.streams).packets >= least
         ]
         findings = list(map(_weighed, notable))
         signed = np.isin(streams.places, [place for each in self._sums for place in each.streams.places])
-        if (exempt := Reading.of(streams.where(self._exempt))).packets >= least:
+        if (exempt := HostRate.of(streams.where(self._exempt))).packets >= least:
             why = "have an end in --trust or --ignore, or are like an alarm that was marked as false"
             findings.append(Finding("left out", f"{exempt} {why}."))
-        if (rest := Reading.of(streams.where(~signed & ~self._exempt))).packets >= least:
+        if (rest := HostRate.of(streams.where(~signed & ~self._exempt))).packets >= least:
             why = "look like a service's traffic, transfers or answers, or are too little to look at"
             findings.append(Finding("no sign of a flood", f"{rest} {why}."))
         return [*findings, self._outcome()]

@@ -25,7 +25,7 @@ STANDARD_ERRORS = 3.5
 """Fewer would make a steady host rise now and then by chance."""
 
 
-class Reading(NamedTuple):
+class HostRate(NamedTuple):
     """Packets and bits a second, and the sources in a step."""
 
     packets: float
@@ -55,21 +55,21 @@ def rates(packets: float, bits: float) -> str:
     return f"{quantity(packets)} pkt/s" + (f" and {quantity(bits, 'bit/s')}" if bits else "")
 
 
-class Level:
+class HostMean:
     """One host's mean in one direction."""
 
     def __init__(self, settings: DetectorSettings) -> None:
         self._settings, self._kept = settings, settings.memory(MEAN_SECONDS)
         self._sums, self._weight = np.zeros(3), 0.0
-        self.peak: Reading | None = None
+        self.peak: HostRate | None = None
         """None until the host is seen."""
 
     @property
-    def mean(self) -> Reading:
+    def mean(self) -> HostRate:
         packets, bits, sources = (self._sums / (self._weight or 1)).tolist()
-        return Reading(packets, bits, sources, 0.0)
+        return HostRate(packets, bits, sources, 0.0)
 
-    def has_risen(self, now: Reading, policy: TargetPolicy) -> bool:
+    def has_risen(self, now: HostRate, policy: TargetPolicy) -> bool:
         """The first step has nothing to rise from. Only the detector can make something of it."""
         if not self._weight:
             return False
@@ -84,7 +84,7 @@ class Level:
             for new, old, *bars in zip(now[:3], mean[:3], lucks, least, strict=True)
         )
 
-    def learn(self, now: Reading, steps: int, *, rose: bool) -> None:
+    def learn(self, now: HostRate, steps: int, *, rose: bool) -> None:
         """A rise is learned at the pace of a full memory, or an early one would soon pass for usual."""
         kept = self._kept**steps
         if rose and self._weight:

@@ -18,7 +18,7 @@ TELLING_SHARE = 0.25
 """The past is named as the cause only if it allows this share of the traffic."""
 
 
-class Verdict(NamedTuple):
+class Ruling(NamedTuple):
     rule: str
     alarm: Alarm | None
     weighing: Weighing | None
@@ -34,32 +34,30 @@ class Verdict(NamedTuple):
         return _nearness(self.weighing) if self.weighing else 0.0
 
 
-def ask_rules(rise: Rise) -> list[Verdict]:
-    verdicts = []
+def ask_rules(rise: Rise) -> list[Ruling]:
+    rulings = []
     for name, rule in RULES.items():
         rise.trace = trace = Trace()
         alarm = rule(rise, rise.policy)
         last = {each.unit: each for each in trace.weighings if each.counted}
-        verdicts.append(Verdict(name, alarm, max(last.values(), key=_nearness, default=None), trace.notes))
-    return verdicts
+        rulings.append(Ruling(name, alarm, max(last.values(), key=_nearness, default=None), trace.notes))
+    return rulings
 
 
-def findings_of(verdicts: list[Verdict], rise: Rise, usual_margin: float) -> list[Finding]:
+def findings_of(rulings: list[Ruling], rise: Rise, usual_margin: float) -> list[Finding]:
     """The rules that fired or, if none did, why the nearest did not."""
-    if fired := [(each, each.alarm) for each in verdicts if each.fired and each.alarm]:
-        return [_fired(verdict, alarm) for verdict, alarm in fired]
+    if fired := [(each, each.alarm) for each in rulings if each.fired and each.alarm]:
+        return [_fired(ruling, alarm) for ruling, alarm in fired]
     # A rule that weighed traffic above its limit and raised no alarm without a word has left it to another.
     weighed = [
-        each
-        for each in verdicts
-        if each.weighing and (each.notes or each.weighing.sure < each.weighing.limit)
+        each for each in rulings if each.weighing and (each.notes or each.weighing.sure < each.weighing.limit)
     ]
     weighed.sort(key=lambda each: -each.nearness)
     near = [each for each in weighed if each.nearness >= LEAST_SHARE] or weighed[:1]
     findings = [
         _quiet(each, each.weighing, rise, usual_margin) for each in near[:MOST_RULES] if each.weighing
     ]
-    unweighed = (each for each in verdicts if each.notes and not each.weighing)
+    unweighed = (each for each in rulings if each.notes and not each.weighing)
     return findings + [Finding(f"{each.rule} let it pass", " ".join(each.notes)) for each in unweighed]
 
 
@@ -68,14 +66,14 @@ def _nearness(weighing: Weighing) -> float:
     return (weighing.gain + weighing.counted / 10) / weighing.limit
 
 
-def _fired(verdict: Verdict, alarm: Alarm) -> Finding:
+def _fired(ruling: Ruling, alarm: Alarm) -> Finding:
     excess = alarm.excess
     measured, limit = amount(excess.measured, excess.unit), amount(excess.limit, excess.unit)
     text = f"{excess.traffic}: {measured}, over the limit of {limit}."
-    return Finding(f"{verdict.rule} fired", " ".join([text, *verdict.notes]))
+    return Finding(f"{ruling.rule} fired", " ".join([text, *ruling.notes]))
 
 
-def _quiet(verdict: Verdict, weighing: Weighing, rise: Rise, usual_margin: float) -> Finding:
+def _quiet(ruling: Ruling, weighing: Weighing, rise: Rise, usual_margin: float) -> Finding:
     unit, _, counted, gain, sure, limit = weighing
     text = f"It counts {amount(counted, unit)}, of which {amount(gain, unit)} is more than the past allows"
     if amount(sure, unit) != amount(gain, unit):
@@ -90,7 +88,7 @@ def _quiet(verdict: Verdict, weighing: Weighing, rise: Rise, usual_margin: float
         outcome, text = f"stayed quiet because of {cause}", f"{text} {sentence}"
     else:
         outcome = "stayed under its limit"
-    return Finding(f"{verdict.rule} {outcome}", " ".join([text, *verdict.notes]))
+    return Finding(f"{ruling.rule} {outcome}", " ".join([text, *ruling.notes]))
 
 
 def _origin_of(weighing: Weighing, rise: Rise) -> str:
