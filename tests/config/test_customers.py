@@ -38,6 +38,7 @@ def load(tmp_path):
         PLAIN.replace("\n", "\r\n").encode("utf-8-sig"),
         PLAIN.partition("\n")[2],
         PLAIN + PLAIN,
+        PLAIN.replace(" ", "\xa0").replace("Six", "Six\0"),
         "# prefix,name,policy\n#198.51.100.0/24,Gone,gold\n" + PLAIN.partition("\n")[2],
         "Customer network list;;\n\nPolicy;Customer;CIDR\n"
         "GOLD;Müller, Inc;192.0.2.0/24\n;;\n;#1 Games;192.0.2.7\n"

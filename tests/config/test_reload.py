@@ -60,6 +60,15 @@ def test_an_error_changes_nothing_and_is_told_once_until_it_is_mended(files, cap
     assert (files.after(2), files.reloader.error) == (["A"], "")
 
 
+@pytest.mark.parametrize("text", ['customers = "a\\u0000b"\n', f"seed = {'[' * 5000}\n"], ids=["NUL", "deep"])
+def test_no_file_stops_the_watching(files, text):
+    files.config.write_text(text)
+    assert files.after(10) == []
+    assert files.reloader.error
+    files.config.write_text("# No customers.\n")
+    assert files.after(2) == [""]
+
+
 def test_a_newly_named_file_is_waited_for(files, tmp_path):
     files.config.write_text('customers = "new.csv"\n')
     assert files.after(10) == []

@@ -96,7 +96,9 @@ def test_a_false_alarm_ends_its_incident_and_outlives_the_model_until_it_is_undo
     worker = rig.watch(*FLAGS, journal=True)
     [start, *_] = worker.wait_for(rig.events)
     alarm = a_false_alarm(FIRST, event=msgspec.convert(start, Event))
-    actions.write([alarm])
+    damaged = msgspec.convert(start | {"attackers": ["nobody"], "attacker_count": 1}, Event)
+    actions.write([a_false_alarm(SECOND, event=damaged), alarm])
+    worker.wait_for_log(f"nothing can be learned from the false alarm on {SECOND}")
     worker.wait_for(lambda: story(rig)[1:] == [("end", FIRST, "false_alarm")])
     worker.kill()
 

@@ -74,8 +74,9 @@ class Reloader:
         self._judged = {}
         try:
             config = load_config(self._flags, self._environment, self._read)
-        except UserError as error:
-            self._refuse(str(error))
+        # Whatever a file does to a parser, the process must go on, and go on watching it.
+        except Exception as error:
+            self._refuse(str(error) if isinstance(error, UserError) else repr(error))
             return None
         hide([*config.respond.webhooks, *config.respond.chat_webhooks])
         if self.error:
@@ -97,7 +98,7 @@ class Reloader:
 def _content(path: Path) -> bytes | None:
     try:
         return read_settings_file(path)
-    except OSError:
+    except (OSError, ValueError):
         return None
 
 

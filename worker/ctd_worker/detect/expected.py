@@ -9,7 +9,7 @@ import numpy as np
 from ctd_worker.detect.arrays import is_in
 from ctd_worker.detect.events import AttackKind, Direction, Event, Traffic
 from ctd_worker.detect.networks import Network, NetworkTable
-from ctd_worker.flows.records import Addresses
+from ctd_worker.flows.records import MAX_SIZE, Addresses
 from ctd_worker.steps.keys import Keys, address_keys
 
 MOST_EXPECTED = 1000
@@ -36,11 +36,19 @@ class ExpectedTraffic:
     sources: float
     """The most that the victim had in a step."""
 
+    def __post_init__(self) -> None:
+        if not self.kinds:
+            raise ValueError("its event has no attack_kinds")
+        if not all(0 <= size <= MAX_SIZE for kind in self.kinds for size in kind.packet_bytes):
+            raise ValueError("its event has impossible sizes of packets")
+        for network in (self.local, *self.senders):
+            Network.parse(network)
+
     @classmethod
     def taught_by(cls, event: Event, peak: Traffic, local: str) -> "ExpectedTraffic":
-        """`event` is the incident's latest, and `peak` the most of all of its events."""
+        """`event` is the incident's latest, and `peak` the most of all of its events. Raises ValueError."""
         senders: list[str] = []
-        if event.attacker_count <= FEW_SENDERS and not event.spoofed:
+        if max(event.attacker_count, len(event.attackers)) <= FEW_SENDERS and not event.spoofed:
             all_listed = len(event.attackers) == event.attacker_count
             senders = event.attackers if all_listed else [each.prefix for each in event.source_prefixes]
         packets, usual = sum(kind.peak_packets_per_second for kind in event.attack_kinds), 0.0

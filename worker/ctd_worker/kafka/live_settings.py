@@ -65,7 +65,10 @@ class LiveSettings:
         alarms = [each for each in self._actions.in_force(time.time()) if isinstance(each, FalseAlarm)]
         if alarms != self._alarms:
             self._metrics.bounds.reached(Bound.FALSE_ALARMS, max(len(alarms) - MOST_EXPECTED, 0))
-            self._alarms, self._expected = alarms, tuple(map(_taught_by, alarms[-MOST_EXPECTED:]))
+            self._alarms, self._expected = (
+                alarms,
+                tuple(filter(None, map(_taught_by, alarms[-MOST_EXPECTED:]))),
+            )
         return self._expected
 
     def _watch(self, reloader: Reloader) -> None:
@@ -101,5 +104,9 @@ def differences(before: Any, after: Any) -> list[str]:
     return [each.name for each in fields(before) if getattr(before, each.name) != getattr(after, each.name)]
 
 
-def _taught_by(alarm: FalseAlarm) -> ExpectedTraffic:
-    return ExpectedTraffic.taught_by(alarm.event, alarm.peak, alarm.victim)
+def _taught_by(alarm: FalseAlarm) -> ExpectedTraffic | None:
+    try:
+        return ExpectedTraffic.taught_by(alarm.event, alarm.peak, alarm.victim)
+    except ValueError as error:
+        log.warning("nothing can be learned from the false alarm on %s; undo it: %s", alarm.victim, error)
+        return None

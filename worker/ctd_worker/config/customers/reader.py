@@ -24,7 +24,8 @@ LONGEST_NAME = 1000
 @lru_cache(maxsize=1)
 def read_customers(content: bytes, policies: tuple[str, ...]) -> Customers:
     """`policies` are the names that rows may give. Raises RowError or InputError, which name the line."""
-    text = decode_text(content)
+    # Text that was pasted from a web page has no-break spaces, and fixed-width exports pad with NULs.
+    text = decode_text(content).replace("\xa0", " ").replace("\0", "")
     layout = find_layout(text)
     spellings = {"": ""} | {name.casefold(): name for name in policies}
     rows = [row for row in split_rows(text, layout.separator) if _is_data(row, layout)]

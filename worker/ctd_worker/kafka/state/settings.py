@@ -15,6 +15,7 @@ from ctd_worker.errors import UserError
 from ctd_worker.event_time.timing import Timing
 from ctd_worker.flows.settings import InputSettings
 from ctd_worker.kafka.state.schema import StoredSettings
+from ctd_worker.logs import log
 
 
 def store_settings(config: Config) -> StoredSettings:
@@ -34,7 +35,6 @@ def with_stored_settings(config: Config, stored: StoredSettings) -> Config:
         detector = msgspec.msgpack.decode(
             stored.detector, type=DetectorSettings, dec_hook=lambda *_: NO_CUSTOMERS
         )
-        reading = msgspec.msgpack.decode(stored.input, type=InputSettings)
         timing = msgspec.msgpack.decode(stored.timing, type=Timing)
     except msgspec.DecodeError as error:
         raise UserError(f"the stored settings cannot be read: {error}") from None
@@ -44,10 +44,20 @@ def with_stored_settings(config: Config, stored: StoredSettings) -> Config:
     return replace(
         config,
         detector=replace(detector, customers=customers),
-        # Decoding may turn a tuple into a list, which would pass for a change.
-        input=config.input if stored.input == msgspec.msgpack.encode(config.input) else reading,
+        input=_stored_input(stored.input, config.input),
         timing=timing,
     )
+
+
+def _stored_input(stored: bytes, own: InputSettings) -> InputSettings:
+    try:
+        return msgspec.msgpack.decode(stored, type=InputSettings)
+    # Such as a time zone that this host does not know.
+    except msgspec.DecodeError as error:
+        log.warning(
+            "the stored settings of the input do not work here, so this worker's own apply: %s", error
+        )
+        return own
 
 
 @lru_cache(maxsize=1)
