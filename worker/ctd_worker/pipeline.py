@@ -135,7 +135,10 @@ class Pipeline:
 
     def status(self) -> Status:
         status = self._detector.status()
-        return replace(status, incidents=list(map(self._namer.incident, status.incidents)))
+        incidents = list(map(self._namer.incident, status.incidents))
+        if self._assembler.silence >= max(_RATES_HOLD_SECONDS, self._assembler.patience):
+            incidents = [incident.as_stopped() for incident in incidents]
+        return replace(status, incidents=incidents)
 
     def to_state(self) -> StoredPipeline:
         return StoredPipeline(self._assembler.to_state(), self._detector.to_state())
