@@ -14,7 +14,10 @@ def test_an_incident_ends_when_the_input_stays_silent():
     for flows in scenario.blocks():
         if flows.ts[0] < scenario.attacks[0].start + 30:
             events += pipeline.accept(Parcel.of(0, flows, 5))
-    events += pipeline.accept(Parcel(0, waited=OUTAGE_SECONDS - 1))
+    events += pipeline.accept(Parcel(0, waited=60))
+    assert [each.packets_per_second > 0 for each in pipeline.status().incidents] == [True]
+    events += pipeline.accept(Parcel(0, waited=OUTAGE_SECONDS - 61))
+    assert [each.packets_per_second for each in pipeline.status().incidents] == [0]
     started = [event.id for event in events if event.event == "start"]
     assert started
     assert "end" not in [event.event for event in events]

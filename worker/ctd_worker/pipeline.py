@@ -29,6 +29,8 @@ from ctd_worker.steps.shedding import counts_before
 from ctd_worker.steps.slab import Slab
 from ctd_worker.stored import Part
 
+_RATES_HOLD_SECONDS = 75.0
+"""Incident rates fall to 0 after so much silence. It spans the minute between a long flow's records."""
 OUTAGE_SECONDS = 300.0
 """Open incidents end once the input has been silent for this long, unless they wait for a named exporter."""
 _BINS_TO_TELL = 5

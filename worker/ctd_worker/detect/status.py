@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, Self
 
 from ctd_worker.bounds import Shortfall
@@ -34,6 +34,9 @@ class OpenIncident:
     peak_bits_per_second: float = 0.0
     dropped_share: float | None = None
     """None where no exporter says, and while the attack has stopped."""
+
+    def as_stopped(self) -> Self:
+        return replace(self, packets_per_second=0.0, bits_per_second=0.0, sources=0.0, dropped_share=None)
 
 
 @dataclass(frozen=True, slots=True)
