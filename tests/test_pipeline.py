@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 
 from ctd_worker.demo.scenario import Scenario
@@ -13,7 +15,9 @@ def test_an_incident_ends_when_the_input_stays_silent():
     events = []
     for flows in scenario.blocks():
         if flows.ts[0] < scenario.attacks[0].start + 30:
-            events += pipeline.accept(Parcel.of(0, flows, 5))
+            # The incidents of a named exporter would wait for it.
+            unnamed = replace(flows, exporter=0 * flows.exporter)
+            events += pipeline.accept(Parcel.of(0, unnamed, 5))
     events += pipeline.accept(Parcel(0, waited=60))
     assert [each.packets_per_second > 0 for each in pipeline.status().incidents] == [True]
     events += pipeline.accept(Parcel(0, waited=OUTAGE_SECONDS - 61))
