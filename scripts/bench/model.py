@@ -145,6 +145,30 @@ def spoofed_flood(scale):
     ]
 
 
+def sweep(scale):
+    """A reflection on each of 2,000 hosts that lie too far apart to be a carpet, sampled 1:1,000."""
+    rng, detector, count = np.random.default_rng(0), make_detector(SETTINGS), 2000
+    seconds = []
+    for step in range(15 + max(round(40 * scale), 2)):
+        batches = [network(step, rng, 10_000)]
+        if step >= 15:
+            victims = 20 << 24 | rng.integers(0, max(round(count * min(scale, 1)), 1), 100 * count) << 15
+            web = flows(step, 2**28 + rng.integers(0, 20_000, len(victims)) * 7919, victims, rng)
+            changes = {"packets": 1000, "sampling_rate": 1000, "bytes": 468_000, "size": 468, "duration": 0}
+            changes |= {"proto": 17, "sport": 123, "tcp_flags": 0, "averaged": False, "has_flags": False}
+            batches.append(replace(web, **{k: np.full_like(getattr(web, k), v) for k, v in changes.items()}))
+        seconds.append(timed(detector.update, bucket(batches), POLICY)[1])
+    later, snapshot = seconds[16:], len(encode_state(detector.to_state())) / 2**20
+    return [
+        (
+            f"A step with {len(detector.status().incidents):,} open incidents",
+            f"median {statistics.median(later):.2f} s, worst {max(later):.2f} s:"
+            f" {max(later) / SETTINGS.step:.0%} of a step; the snapshot has {snapshot:.0f} MB",
+        ),
+        ("The step in which all of them begin", f"{seconds[15]:.1f} s"),
+    ]
+
+
 def many_hosts(scale):
     """Half a million hosts, in ten steps of each hour, so that the week's memory fills."""
     rng, detector, hosts = np.random.default_rng(0), make_detector(SETTINGS), 500_000
@@ -232,7 +256,7 @@ def inverse_error(basis):
 
 BENCHMARKS = {
     function.__name__: function
-    for function in (quiet_host, full_basis, spoofed_flood, many_hosts, tenfold, endless)
+    for function in (quiet_host, full_basis, spoofed_flood, sweep, many_hosts, tenfold, endless)
 }
 
 
