@@ -97,7 +97,7 @@ class _Records(NamedTuple):
         return type(self)._make(column[row:] for column in self)
 
 
-class _Findings(NamedTuple):
+class _Needs(NamedTuple):
     """What some records mean while the sampler and the delays stay as they are."""
 
     seconds: Times
@@ -129,22 +129,22 @@ def delay_tardy(
     newly_tardy: list[int] = []
     while True:
         rest = records.since(row)
-        found = _read(rest, sampler, delays, _paced_from(sampler, others))
-        seconds[row:], stand_ins[row:] = found.seconds, found.stand_ins
-        news = found.sets_sampler | found.sets_delay
+        needs = _read(rest, sampler, delays, _paced_from(sampler, others))
+        seconds[row:], stand_ins[row:] = needs.seconds, needs.stand_ins
+        news = needs.sets_sampler | needs.sets_delay
         if not news.any():
-            unfollowed = len(set(rest.feed[found.lacks_room].tolist()))
+            unfollowed = len(set(rest.feed[needs.lacks_room].tolist()))
             known = Tardiness(float(front[-1]), sampler, delays)
             return Delayed(seconds, stand_ins, newly_tardy, known, unfollowed)
         first = int(news.argmax())
         row += first
         feed, arrived = int(records.feed[row]), float(arrival[row])
-        if found.sets_sampler[first]:
+        if needs.sets_sampler[first]:
             goes_on = arrived < sampler.until and not sampler.refuted
             sampler = Sampler(feed, sampler.since if goes_on else arrived, arrived + _HOLD)
             continue
-        delay = Delay(feed, float(found.wanted[first]), float(flows.ts[row]) + _HOLD)
-        if delay.seconds and not found.seconds[first]:
+        delay = Delay(feed, float(needs.wanted[first]), float(flows.ts[row]) + _HOLD)
+        if delay.seconds and not needs.seconds[first]:
             newly_tardy.append(row)
         kept = (old for old in delays if old.feed != feed and _end_of(old) + _HOLD > front[row])
         delays = tuple(sorted([*kept, delay]))
@@ -166,7 +166,7 @@ def _end_of(delay: Delay) -> float:
     return delay.until + delay.seconds / _SLEW
 
 
-def _read(records: _Records, sampler: Sampler, delays: Sequence[Delay], paced_from: float) -> _Findings:
+def _read(records: _Records, sampler: Sampler, delays: Sequence[Delay], paced_from: float) -> _Needs:
     known, seconds, until = _look_up(records, delays)
     is_sampler = records.feed == sampler.feed
     has_sampler = records.arrival < (0 if sampler.refuted else sampler.until)
@@ -188,7 +188,7 @@ def _read(records: _Records, sampler: Sampler, delays: Sequence[Delay], paced_fr
     lacks_room = tardy & ~known & (records.front < full_until)
     sets_delay = tardy & ~lacks_room & (~known | (wanted > seconds) | renews)
     stand_ins = np.where(known & (paced | (seconds > 0)) & (lag >= -_LONGEST_LAG), reached, np.nan)
-    return _Findings(seconds, stand_ins, wanted, sets_sampler, sets_delay, lacks_room)
+    return _Needs(seconds, stand_ins, wanted, sets_sampler, sets_delay, lacks_room)
 
 
 def _look_up(records: _Records, delays: Sequence[Delay]) -> tuple[Mask, Times, Times]:

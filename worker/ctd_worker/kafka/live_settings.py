@@ -16,7 +16,7 @@ from ctd_worker.kafka.actions.records import FalseAlarm
 from ctd_worker.logs import log
 from ctd_worker.metrics import Metrics
 
-_POLL_SECONDS = 0.1
+_POLL_SECONDS = 0.5
 _FIXED_PARTS = ("input", "timing", "kafka", "monitoring")
 _FIXED_IN_DETECTOR = ("step", "detector", "outbound")
 _FIRST_READ_SECONDS = 15.0

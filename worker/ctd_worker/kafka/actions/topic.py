@@ -27,6 +27,8 @@ _COMMANDS, _DEEDS = 0, 1
 """Partitions."""
 _BATCH = 2000
 _POLL = 0.05
+_IDLE_POLL = 0.8
+"""At the topic's end. The client still returns within 0.2 s of a record."""
 
 
 class ActionsDeniedError(UserError):
@@ -158,7 +160,7 @@ class ActionReader:
 
     def read(self) -> Iterator[tuple[Action, float]]:
         """The records that have come, each with the epoch seconds at which it was written."""
-        for message in self._consumer.consume(_BATCH, _POLL):
+        for message in self._consumer.consume(_BATCH, _IDLE_POLL if self.caught_up else _POLL):
             error = message.error()
             if error is None:
                 self._last_heard = time.monotonic()

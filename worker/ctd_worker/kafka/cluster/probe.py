@@ -13,10 +13,9 @@ from confluent_kafka.admin import AdminClient
 from ctd_worker.health import Health
 from ctd_worker.kafka.cluster.failures import cause_of, describe
 from ctd_worker.kafka.cluster.offsets import ask_offsets
-from ctd_worker.kafka.cluster.survey import Layout, Place, Survey, Surveyor
+from ctd_worker.kafka.cluster.survey import SURVEY_SECONDS, Layout, Place, Survey, Surveyor
 from ctd_worker.kafka.cluster.topics import is_embedded
 
-_INTERVAL = 0.5
 _TIMEOUT = 3.0
 _OUTAGE_SECONDS = 5.0
 """A shorter silence may be one broker's, which the next request will pass over."""
@@ -81,7 +80,7 @@ class Probe:
                 self.up, answered_at = True, time.monotonic()
                 self._health.mend("no_broker", "Kafka answers again")
                 self._report_offline(sorted(self.latest.offline))
-            self._stop.wait(_INTERVAL)
+            self._stop.wait(SURVEY_SECONDS)
 
     def _layouts(self) -> dict[str, Layout]:
         if self.embedded:

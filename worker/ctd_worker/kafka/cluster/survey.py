@@ -8,6 +8,8 @@ from ctd_worker.kafka.cluster.topic_set import TopicSet
 Place = tuple[str, int]
 """A topic and a partition."""
 
+SURVEY_SECONDS = 0.5
+"""From the end of one survey to the start of the next."""
 _MISSING_SECONDS = 2.0
 """One broker may go on denying a topic that another has just created."""
 _LEADERLESS_SECONDS = 3.0

@@ -72,16 +72,17 @@ class Intake:
     def promptness(self, partition: int) -> Promptness:
         return self.dating.get(partition, UNDATED).promptness
 
-    def due(self, partition: int) -> float:
+    def due(self, partition: int, now: float) -> float:
         """The record time that would complete another of the partition's steps ahead of the lateness."""
-        return self.promptness(partition).due(self._timing) if self._timing.lateness is None else math.inf
+        due = self.promptness(partition).due(self._timing) if self._timing.lateness is None else math.inf
+        return math.inf if due == math.inf or self.follows_others(partition, now) else due
 
     def follows_others(self, partition: int, now: float) -> bool:
         """Whether all of its records are delayed, so that steps need not wait for it."""
-        paces = (other.tardiness for other in self._others(partition))
-        return self._timing.lateness is None and self.dating.get(partition, UNDATED).tardiness.follows_others(
-            now, paces
-        )
+        tardiness = self.dating.get(partition, UNDATED).tardiness
+        if self._timing.lateness is not None or not tardiness.delays:
+            return False
+        return tardiness.follows_others(now, (other.tardiness for other in self._others(partition)))
 
     def date(self, stated: Flows, block: Block, now: float) -> Dated:
         """A partition's blocks must come in order. `now` is the wall clock when the block was cut."""

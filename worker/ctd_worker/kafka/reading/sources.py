@@ -17,7 +17,7 @@ from ctd_worker.event_time.partition_dating import Dated
 from ctd_worker.event_time.tardiness import NOTICE
 from ctd_worker.flows.records import Flows
 from ctd_worker.flows.rejects import Reject
-from ctd_worker.kafka.cluster.survey import Extent, Survey
+from ctd_worker.kafka.cluster.survey import SURVEY_SECONDS, Extent, Survey
 from ctd_worker.kafka.cluster.topic_set import TopicSet
 from ctd_worker.kafka.reading.dead_letters import DeadLetters
 from ctd_worker.kafka.reading.intake import Intake
@@ -41,6 +41,9 @@ class Source(Protocol):
 
     def parcels(self, timeout: float, survey: Survey | None) -> Iterator[Parcel]:
         """Read once, with a new survey if there is one."""
+
+    def leisure(self) -> float:
+        """Seconds for which nothing can come that would close a step, but for full blocks."""
 
     def redo(self, blocks: Sequence[Block], cuts: Sequence[Cut]) -> Iterator[Parcel]:
         """The parcels that an earlier run made of these blocks. Dead letters are not made again."""
@@ -91,6 +94,7 @@ class FlowSource:
         self.intake = Intake(config, inputs, metrics)
         self.intake.dating.update(state.dating if state else {})
         self._timing = config.timing
+        self._surveyed_at = 0.0
         self._lulls: defaultdict[int, Lulls] = defaultdict(lambda: Lulls(config.timing))
         self._on_cut = on_cut
 
@@ -103,7 +107,13 @@ class FlowSource:
             yield from self._seal([self._cut(block), self._cut(idle)])
         yield from self._seal(map(self._cut, self._urgent_blocks()))
         if survey:
+            self._surveyed_at = ends_at
             yield from self._seal(self._resting(survey.of(self.reader.topics), ends_at))
+
+    def leisure(self) -> float:
+        now = time.time()
+        dues = (self.intake.due(partition, now) for partition in self.reader.cursors)
+        return min([min(self._surveyed_at, now) + SURVEY_SECONDS, *dues]) - now
 
     def redo(self, blocks: Sequence[Block], cuts: Sequence[Cut]) -> Iterator[Parcel]:
         for block, cut, (stated, _) in zip(
@@ -132,7 +142,7 @@ class FlowSource:
 
         One block for each step costs far less than one for each of the collector's flushes.
         """
-        due = self.intake.due(partition)
+        due = self.intake.due(partition, now)
         is_live = now - self.reader.written_at(partition) < _PAUSE_SECONDS
         is_soon = due - _LONGEST_WAIT < now < due + _PAUSE_SECONDS
         return is_live and is_soon and not self.intake.promptness(partition).sparse
@@ -150,10 +160,9 @@ class FlowSource:
         now = time.time()
         for partition, cursor in self.reader.cursors.items():
             written_at = self.reader.written_at(partition)
-            is_due = written_at >= now - self._timing.max_lateness and written_at >= self.intake.due(
-                partition
-            )
-            if is_due and not self.intake.follows_others(partition, now):
+            if written_at >= now - self._timing.max_lateness and written_at >= self.intake.due(
+                partition, now
+            ):
                 yield self.reader.cut_at(partition, cursor.position)
 
     def _cut(self, block: Block, quiet_until: float = -math.inf) -> tuple[Block, Cut]:
@@ -252,6 +261,9 @@ class SlabSource:
             yield from self._unpack(block)
         # Only for the lag and the offsets: whether the input is idle is for the bucket workers to say.
         list(self.reader.sight(survey.of(self.reader.topics).ends if survey else {}))
+
+    def leisure(self) -> float:
+        return 0.0
 
     def redo(self, blocks: Sequence[Block], cuts: Sequence[Cut]) -> Iterator[Parcel]:
         for block in blocks:

@@ -13,6 +13,8 @@ from ctd_worker.kafka.roles.shard import Shard
 from ctd_worker.kafka.roles.standby import Standby
 from ctd_worker.logs import Throttle, log
 
+_SHOW_SECONDS = 5.0
+
 
 class ModelRole:
     """The group shares out the partitions of the state topic, not of the input.
@@ -28,6 +30,8 @@ class ModelRole:
         self._shards: dict[int, Shard] = {}
         self._standby: Standby | None = None
         self._throttle = Throttle()
+        self._showing = Throttle(_SHOW_SECONDS)
+        self._stages_shown: object = None
         self._member = context.clients.consumer(context.config.kafka.model_group)
         self._member.subscribe(
             [context.config.kafka.state_topic], self._on_assign, self._on_revoke, self._on_lost
@@ -133,16 +137,24 @@ class ModelRole:
 
     def _show(self) -> None:
         metrics, shards = self._context.metrics, self._shards.values()
-        models = {shard: shard.pipeline.status() for shard in shards}
-        metrics.show_models(list(models.values()))
-        # Until its journal is redone, a shard holds incidents that have ended since, and would page again.
-        metrics.incidents.show(
-            [each for shard in shards if shard.is_live for each in models[shard].incidents]
-        )
+        # The models change with steps, and with a change of settings, which may wait a little to be shown.
+        stages = [(shard.pipeline.steps_judged, shard.pipeline.silenced, shard.is_live) for shard in shards]
+        if stages != self._stages_shown or self._showing.allows("models"):
+            self._stages_shown = stages
+            self._show_models()
         metrics.lag.set(sum(shard.source.reader.lag for shard in shards))
         first_open = min((shard.pipeline.first_open for shard in shards), default=math.inf)
         closed = first_open * self._context.config.timing.step
         # A function, so that the delay goes on growing while the loop waits for Kafka.
         metrics.watermark_delay.set_function(
             lambda: max(0, time.time() - closed) if math.isfinite(closed) else 0
+        )
+
+    def _show_models(self) -> None:
+        metrics, shards = self._context.metrics, self._shards.values()
+        models = {shard: shard.pipeline.status() for shard in shards}
+        metrics.show_models(list(models.values()))
+        # Until its journal is redone, a shard holds incidents that have ended since, and would page again.
+        metrics.incidents.show(
+            [each for shard in shards if shard.is_live for each in models[shard].incidents]
         )

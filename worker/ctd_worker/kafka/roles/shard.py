@@ -323,6 +323,9 @@ class Shard:
     def _read(self, timeout: float, survey: Survey | None) -> None:
         reader, pipeline = self.source.reader, self.pipeline
         done_before, records = sum(reader.offsets.values()), 0
+        if not (self._events or survey):
+            # Waking up is most of what a slow stream costs.
+            timeout = max(timeout, self.source.leisure())
         for parcel in self.source.parcels(timeout, survey):
             records += len(parcel.times)
             self._heard_from.add(parcel.partition)
