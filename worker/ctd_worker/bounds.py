@@ -54,6 +54,7 @@ class Bound(Enum):
         "too many false alarms are in force, so the oldest are not heeded; undo some, and raise floors",
     )
     EARLIER_INCIDENTS = ("detail", "the memory of earlier incidents is full, and forgets the oldest")
+    UNRECORDED_ACTIONS = ("detail", "too many actions wait for the actions topic, so new ones go unrecorded")
 
     def __init__(self, loss: Loss, warning: str) -> None:
         self.loss, self.warning = loss, warning
