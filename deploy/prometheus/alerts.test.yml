@@ -390,3 +390,46 @@ tests:
           - { labels: '{alertname="CtdBoundReached"}', value: 1 }
           - &detail { labels: '{alertname="CtdDetailLost"}', value: 1 }
       - { expr: *firing, eval_time: 60m, exp_samples: [*detail] }
+
+  - name: an exporter that falls silent is told for six hours, unless it is sparse or another worker hears it
+    interval: 1m
+    input_series:
+      - { series: 'up{job="ctd",instance="a"}', values: 1x400 }
+      - { series: 'ctd_active_shards{job="ctd",instance="a"}', values: 1x400 }
+      - { series: 'ctd_exporter_silence_seconds{job="ctd",instance="a",exporter="gone"}', values: 0x19 0+60x380 }
+      - { series: 'ctd_exporter_usual_gap_seconds{job="ctd",instance="a",exporter="gone"}', values: 5x400 }
+      - { series: 'ctd_exporter_silence_seconds{job="ctd",instance="a",exporter="sparse"}', values: 0+60x30 0x370 }
+      - { series: 'ctd_exporter_usual_gap_seconds{job="ctd",instance="a",exporter="sparse"}', values: 900x400 }
+      - { series: 'ctd_exporter_silence_seconds{job="ctd",instance="a",exporter="moved"}', values: 0+60x400 }
+      - { series: 'ctd_exporter_usual_gap_seconds{job="ctd",instance="a",exporter="moved"}', values: 5x400 }
+      - { series: 'ctd_exporter_silence_seconds{job="ctd",instance="b",exporter="moved"}', values: 1x400 }
+    promql_expr_test:
+      - { expr: *firing, eval_time: 25m, exp_samples: [] }
+      - expr: count by (alertname, exporter) (ALERTS{alertstate="firing"})
+        eval_time: 28m
+        exp_samples: &silent [{ labels: '{alertname="CtdExporterSilent",exporter="gone"}', value: 1 }]
+      - { expr: 'count by (alertname, exporter) (ALERTS{alertstate="firing"})', eval_time: 6h, exp_samples: *silent }
+      - { expr: *firing, eval_time: 385m, exp_samples: [] }
+
+  - name: an exporter is not silent while no broker answers
+    interval: 1m
+    input_series:
+      - { series: 'ctd_broker_up{job="ctd",instance="a"}', values: 0x30 }
+      - { series: 'ctd_exporter_silence_seconds{job="ctd",instance="a",exporter="edge"}', values: 0+60x30 }
+      - { series: 'ctd_exporter_usual_gap_seconds{job="ctd",instance="a",exporter="edge"}', values: 5x30 }
+    promql_expr_test:
+      - { expr: 'ALERTS{alertname="CtdExporterSilent"}', eval_time: 20m, exp_samples: [] }
+
+  - name: an exporter without a sampling rate is told, unless its options record comes
+    interval: 1m
+    input_series:
+      - *a-up
+      - *a-active
+      - { series: 'ctd_exporter_records_total{job="ctd",instance="a",exporter="never"}', values: 0+600x30 }
+      - { series: 'ctd_exporter_unrated_records_total{job="ctd",instance="a",exporter="never"}', values: 0+600x30 }
+      - { series: 'ctd_exporter_records_total{job="ctd",instance="a",exporter="soon"}', values: 0+600x30 }
+      - { series: 'ctd_exporter_unrated_records_total{job="ctd",instance="a",exporter="soon"}', values: 0+600x5 3000x24 }
+    promql_expr_test:
+      - expr: count by (alertname, exporter) (max_over_time(ALERTS{alertstate="firing"}[1h]))
+        eval_time: 20m
+        exp_samples: [{ labels: '{alertname="CtdExporterUnrated",exporter="never"}', value: 1 }]

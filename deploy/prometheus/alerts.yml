@@ -172,6 +172,29 @@ groups:
           summary: "{{ $value | humanizePercentage }} of the records are dropped for their time."
           runbook: Raise --lateness above the collector's flush interval, and check the exporters' clocks and --timezone.
 
+      - alert: CtdExporterSilent
+        # Any bucket worker may hear it. A sparse one has long gaps anyway, and after six hours it counts as retired.
+        expr: |
+          min by (job, exporter) (ctd_exporter_silence_seconds) > 300 < 6 * 3600
+          > 4 * min by (job, exporter) (ctd_exporter_usual_gap_seconds)
+          unless on (job) max by (job) (ctd_broker_up) == 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: The exporter {{ $labels.exporter }} has sent nothing for {{ $value | humanizeDuration }}.
+          runbook: Attacks that enter there go unseen. Check its flow export and its path to the collector. If it was retired, this ends by itself.
+
+      - alert: CtdExporterUnrated
+        # NetFlow and IPFIX announce their rate every few minutes, so a collector that has just started lacks it.
+        expr: |
+          sum by (job, exporter) (rate(ctd_exporter_unrated_records_total[5m]))
+            / sum by (job, exporter) (rate(ctd_exporter_records_total[5m])) > 0.5
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: The exporter {{ $labels.exporter }} gives no sampling rate, so its traffic may read far too low.
+          runbook: Have it send options records, or give its rate with --exporter-rate. For one that does not sample, that is 1.
+
       - alert: CtdCommitsFailing
         # A rebalance aborts the odd transaction; that is normal.
         expr: |
