@@ -57,7 +57,7 @@ def grant_documented_acls(rig, *, but=()):
         )
         for kind, name, prefix, operations in table
         for operation in operations.split(", ")
-        if operation not in but and kind not in but
+        if operation not in but and kind not in but and name not in but
     ]
     admin = AdminClient({"bootstrap.servers": rig.cluster})
     for created in admin.create_acls(bindings).values():
@@ -93,13 +93,17 @@ def test_an_untrusted_certificate_says_so(rig, private_broker):
     assert "TLS" in worker.log
 
 
-@pytest.mark.parametrize("roles", [["all"], ["bucket", "detect"]])
-def test_the_documented_acls_are_enough(rig, private_broker, roles):
-    grant_documented_acls(rig)
+@pytest.mark.parametrize(("roles", "denied"), [(["all"], ["OUTPUT-actions"]), (["bucket", "detect"], [])])
+def test_the_documented_acls_are_enough_even_without_the_actions_topic(rig, private_broker, roles, denied):
+    # The rights to the group's own topics must not cover it.
+    rig.output = f"of-{rig.output}"
+    grant_documented_acls(rig, but=denied)
     rig.feed([*traffic(), b"unreadable"])
     for role in roles:
-        assert start_as(rig, private_broker.login("worker"), *TO_THE_END, "--role", role).wait() == 0
+        worker = start_as(rig, private_broker.login("worker"), *TO_THE_END, "--role", role)
+        assert worker.wait() == 0
     assert rig.events() == expected_events()
+    assert ("not authorized" in worker.log) == bool(denied)
 
 
 def test_a_worker_that_may_not_create_its_topics_prints_what_to_create(rig, private_broker):
