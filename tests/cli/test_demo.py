@@ -69,7 +69,7 @@ def test_it_keeps_going_on_temporary_topics_until_interrupted(ctd_worker, kafka)
     def own_topics():
         return [topic for topic in admin.list_topics().topics if topic.startswith(group)]
 
-    assert len(own_topics()) == 4
+    assert len(own_topics()) == 5
     process.send(signal.SIGINT)
     assert process.wait() == 0
     wait_for(lambda: not own_topics(), "the topics to go")

@@ -104,6 +104,7 @@ def demo(
         cluster = Cluster(config.kafka)
         if bootstrap_servers and not traffic_only:
             own = [config.kafka.state_topic, config.kafka.dead_letter_topic, *temporary.values()]
+            own.append(f"{temporary['output_topic']}-actions")
             cleanup.callback(cluster.remove, own)
         kind = "Kafka" if bootstrap_servers else "An embedded Kafka cluster"
         console.print(f"{kind} is at {config.kafka.bootstrap_servers}.")
