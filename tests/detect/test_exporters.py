@@ -6,6 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from ctd_worker.bounds import Bound
+from ctd_worker.detect import out_of_sight
 from ctd_worker.detect.factory import make_detector
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.event_time.parcel import Parcel
@@ -146,3 +148,15 @@ def test_an_incident_waits_too_when_no_record_comes_at_all(caplog):
         assert not any(event.summary for event in pipeline.accept(Parcel(0, waited=1100.0)))
     assert "the exporter core fell silent" in caplog.text
     assert [event.event for event in pipeline.accept(Parcel(0, waited=100.0))] == ["end"]
+
+
+def test_too_many_exporters_and_silences_are_counted(monkeypatch):
+    monkeypatch.setattr(out_of_sight, "MAX_EXPORTERS", 4)
+    monkeypatch.setattr(out_of_sight, "MAX_SILENCES", 2)
+    traffic, detector = Routers(300), make_detector(DetectorSettings())
+    for number, server in enumerate(GAMES):
+        traffic.visitors(server, 0, 100 + 20 * number, 20_000)
+        traffic.all_through(f"edge-{number}")
+    feed(detector, traffic.slabs())
+    shortfall = detector.status().shortfall
+    assert (shortfall[Bound.EXPORTERS], shortfall[Bound.SILENCES]) == (60, 1)

@@ -29,6 +29,11 @@ class Bound(Enum):
         "too many incidents are open for each to have metrics and an alert; `ctd-worker status` lists all",
     )
     ROSTERS = ("detail", "very many incidents are open, so the smaller new ones list fewer attackers")
+    EXPORTERS = ("verdicts", "too many exporters send records, so the silences of some will go unnoticed")
+    SILENCES = (
+        "detail",
+        "too many exporters have fallen silent one after another, so the usual traffic of the lightest fades",
+    )
     LONG_FLOWS = ("detail", "too many long flows run, so the slowest count only in the step of their record")
     UNTIMED_STREAMS = (
         "detail",

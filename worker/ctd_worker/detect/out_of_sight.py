@@ -17,6 +17,7 @@ from ctd_worker.detect.measure.inflow import Inflow
 from ctd_worker.detect.measure.long_flows import LONGEST_TIMEOUT_SECONDS
 from ctd_worker.detect.networks import Network
 from ctd_worker.detect.settings import DetectorSettings
+from ctd_worker.steps.census import MAX_EXPORTERS
 from ctd_worker.steps.keys import Keys, find
 from ctd_worker.steps.rows import unpack_exporters
 from ctd_worker.steps.slab import Slab
@@ -57,6 +58,8 @@ class OutOfSight:
     def hear(self, slab: Slab, what: What, who: Who) -> None:
         """Call it once for each step. The baselines go on following what can be seen meanwhile."""
         any_fell_silent, silences_over = self.exporters.hear(slab)
+        if len(self.exporters.known) >= MAX_EXPORTERS:
+            self._shortfall[Bound.EXPORTERS] += 1
         for each in self._set_aside:
             if each.tick in silences_over:
                 what.usual.lift(each.rates, what.ticks)
@@ -69,7 +72,7 @@ class OutOfSight:
             going_on = {each.silent_tick for each in self.exporters.known.values()}
             self._set_aside = [each for each in self._set_aside if each.tick in going_on]
         if len(self._set_aside) > MAX_SILENCES:
-            self._shortfall[Bound.USUAL_RATES] += 1
+            self._shortfall[Bound.SILENCES] += 1
             self._set_aside.remove(min(self._set_aside, key=lambda each: each.rates.lines[0].sum()))
 
     def mark(self, inflow: Inflow, who: Who, victims: Iterable[Network]) -> Inflow:
