@@ -83,3 +83,38 @@ tests:
       - expr: count by (alertname) (ALERTS{alertstate="firing"})
         eval_time: 3m
         exp_samples: [{ labels: '{alertname="CtdRulesLeftOut"}', value: 2 }]
+
+  - name: a blackhole pages once, however many responders announce it
+    interval: 1m
+    input_series:
+      - { series: 'ctd_respond_blackholed{job="ctd",instance="a",victim="192.0.2.1",customer="Acme"}', values: 1x3 stale }
+      - { series: 'ctd_respond_blackholed{job="ctd",instance="b",victim="192.0.2.1",customer="Acme"}', values: 1x3 stale }
+    alert_rule_test:
+      - alertname: CtdBlackholed
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: { severity: critical, job: ctd, victim: 192.0.2.1, customer: Acme }
+            exp_annotations:
+              summary: 192.0.2.1 of Acme is blackholed, and so is off the network.
+              runbook: Tell the customer. If it is wrong, `ctd-worker release` takes it away.
+      - { alertname: CtdBlackholed, eval_time: 5m, exp_alerts: [] }
+
+  - name: only a rule that has dropped nothing for minutes is named
+    interval: 1m
+    input_series:
+      - { series: 'ctd_respond_dropped_ratio{job="ctd",victim="192.0.2.1"}', values: 0x9 }
+      - { series: 'ctd_respond_dropped_ratio{job="ctd",victim="192.0.2.2"}', values: 0 0 0.9x7 }
+      - { series: 'ctd_respond_dropped_ratio{job="ctd",victim="192.0.2.3"}', values: _x4 0x4 }
+    promql_expr_test:
+      - expr: count by (alertname, victim) (ALERTS{alertstate="firing"})
+        eval_time: 6m
+        exp_samples: [{ labels: '{alertname="CtdRuleDropsNothing",victim="192.0.2.1"}', value: 1 }]
+
+  - name: new settings have an error
+    interval: 1m
+    input_series:
+      - { series: 'ctd_respond_config_error{job="ctd",instance="a"}', values: 0 1x9 }
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 3m
+        exp_samples: [{ labels: '{alertname="CtdResponderConfigError"}', value: 1 }]

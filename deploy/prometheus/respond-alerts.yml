@@ -50,3 +50,27 @@ groups:
         annotations:
           summary: The BGP session with {{ $labels.neighbor }} is down, so that router drops no attack.
           runbook: Look in the logs of ExaBGP and of that router.
+
+      - alert: CtdBlackholed
+        expr: max by (job, victim, customer) (ctd_respond_blackholed) == 1
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.victim }}{{ with $labels.customer }} of {{ . }}{{ end }} is blackholed, and so is off the network."
+          runbook: Tell the customer. If it is wrong, `ctd-worker release` takes it away.
+
+      - alert: CtdRuleDropsNothing
+        # There is no series where the exporters do not report drops.
+        expr: max by (job, victim, customer) (ctd_respond_dropped_ratio) < 0.01
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "A rule stands for {{ $labels.victim }}{{ with $labels.customer }} of {{ . }}{{ end }}, but the routers drop nothing."
+          runbook: Check that the routers in the event's `ingress` have installed the rule, and apply it on those interfaces.
+
+      - alert: CtdResponderConfigError
+        expr: ctd_respond_config_error == 1
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} keeps its old settings, as the new ones have an error."
+          runbook: The log of `respond` names the line or key. Mend it before the next restart.

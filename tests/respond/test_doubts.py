@@ -5,15 +5,13 @@ from ipaddress import ip_address
 import pytest
 from msgspec.structs import replace
 
-from ctd_worker.config.respond import RespondSettings
 from ctd_worker.errors import UserError
 from ctd_worker.respond.bgp.policy import RoutePolicy
 from ctd_worker.respond.hooks.chat import chat_text, summary_text
 from ctd_worker.respond.hooks.doubts import DAY, DoubtScreen
 from ctd_worker.respond.hooks.hook import Delivery, Doubts, HookError
-from ctd_worker.respond.networks import ProtectedNetworks
 from tests.support.outbox_run import MAX_AGE, OTHER, Run
-from tests.support.responding import NTP, PROTECT, SYN, VICTIM, notice
+from tests.support.responding import NTP, SYN, VICTIM, a_scope, notice
 from tests.support.sample_events import EPOCH
 
 IF_ATTACK = replace(NTP, safe=False, safe_if_attack=True)
@@ -21,7 +19,7 @@ RECURRING = {"doubtful": True, "recurs": 3}
 
 
 def demand(packets, **chosen):
-    policy = RoutePolicy(RespondSettings(**chosen), ProtectedNetworks(PROTECT))
+    policy = RoutePolicy(a_scope(**chosen))
     return policy.demand(notice(filters=[packets], doubtful=True))
 
 
@@ -55,7 +53,7 @@ def test_a_blackhole_threshold_holds_in_spite_of_doubt():
 
 
 def spared_script(**more):
-    return Run(bans=True, doubts=Doubts.NONE, **more)
+    return Run(bans=True, exec_certain_only=True, **more)
 
 
 def test_a_webhook_hears_all_and_a_script_by_default_bans_once():
@@ -91,7 +89,10 @@ def test_a_ban_that_still_waits_gets_its_unban_though_the_end_is_doubtful():
 def test_a_ban_from_before_the_setting_is_lifted():
     run = Run(bans=True)
     run.publish("start", doubtful=True)
-    assert spared_script(after=run, now=run.now).publish("update", "end", doubtful=True) == ["end"]
+    again = spared_script(after=run, now=run.now)
+    again.publish("update", doubtful=True)
+    again.publish("end", doubtful=True)
+    assert again.calls == [("unban", VICTIM, "incoming")]
 
 
 @pytest.mark.parametrize("restarts", [False, True])
@@ -134,12 +135,13 @@ def test_a_doubt_that_was_not_told_does_not_expire_in_chat():
 
 
 def test_an_incident_with_no_news_for_a_day_is_forgotten():
-    screen = DoubtScreen(Doubts.NONE)
+    screen = DoubtScreen(Doubts.DAILY)
     for incident in ("silent", "lasting"):
         screen.delivery_of(notice(id=incident))
     screen.delivery_of(notice("update", id="lasting", at=100))
+    screen.delivery_of(notice(id="told", at=100, **RECURRING))
     screen.forget(DAY + 1)
-    ends = [notice("end", id=incident, at=DAY + 1, doubtful=True) for incident in ("silent", "lasting")]
+    ends = [notice("end", id=incident, at=DAY + 1, **RECURRING) for incident in ("silent", "lasting")]
     assert [screen.delivery_of(each) is not None for each in ends] == [False, True]
 
 

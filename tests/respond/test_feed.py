@@ -15,6 +15,7 @@ def test_the_feed_has_caught_up_only_when_every_partition_has(kafka):
     # Each partition holds more than one read returns.
     produce(kafka, topic, [event()] * 1800)
     with closing(EventFeed(KafkaSettings(kafka, output_topic=topic), RespondMetrics())) as feed:
+        feed.begin(feed.offsets)
 
         def has_caught_up():
             notices.extend(feed.read(0.1))

@@ -11,17 +11,16 @@ from ctd_worker.errors import UserError
 from ctd_worker.respond.hooks.hook import Delivery, HookError
 from ctd_worker.respond.hooks.script import Script
 from ctd_worker.respond.hooks.webhook import ChatWebhook, Webhook, seconds_to_wait
-from ctd_worker.respond.networks import ProtectedNetworks
-from tests.support.responding import NTP, PROTECT, SYN, VICTIM, notice, write_script
+from tests.support.responding import NTP, PROTECT, SYN, VICTIM, conditions_of, notice, write_script
 from tests.support.sample_events import EPOCH
 from tests.support.system import free_port, wait_for
 
 START, END = Delivery(notice(at=EPOCH, filters=[NTP, SYN])), Delivery(notice("end", at=EPOCH + 215))
-ANY = ProtectedNetworks([])
+ANY = conditions_of()
 
 
 def script(path, body, timeout=10, protect=(), ignore=()):
-    return Script(str(write_script(path / "notify", body)), timeout, ProtectedNetworks(protect, ignore))
+    return Script(str(write_script(path / "notify", body)), timeout, conditions_of(protect, ignore))
 
 
 def test_a_webhook_gets_the_event_unchanged_with_a_key_that_only_repeats_share(receiver):
@@ -157,7 +156,7 @@ def test_a_script_hears_only_of_victims_that_are_protected_whole(tmp_path):
 
 def test_an_ignored_host_is_never_reported_and_never_banned_with_its_network(tmp_path):
     notices = [notice(victim=each) for each in (VICTIM, "203.0.113.0/24", "203.0.113.11")]
-    webhook = Webhook("webhook", "http://127.0.0.1/", 10, ProtectedNetworks([], [VICTIM]))
+    webhook = Webhook("webhook", "http://127.0.0.1/", 10, conditions_of([], [VICTIM]))
     assert [webhook.covers(each) for each in notices] == [False, True, True]
     for protect in ((), PROTECT):
         hook = script(tmp_path, "true", protect=protect, ignore=[VICTIM])
@@ -166,4 +165,4 @@ def test_an_ignored_host_is_never_reported_and_never_banned_with_its_network(tmp
 
 def test_a_missing_program_is_refused_at_the_start():
     with pytest.raises(UserError, match="/no/such --flag is not a program"):
-        Script("/no/such --flag", 1, ProtectedNetworks([]))
+        Script("/no/such --flag", 1, conditions_of())

@@ -39,5 +39,7 @@ def test_the_tables_are_current():
 
 def test_the_configuration_shown_is_the_one_that_is_tested(tmp_path):
     assert EXABGP_CONF.read_text().partition("\n")[2] in MANUAL
-    (tmp_path / "config.toml").write_text(re.search(r"```toml\n(.*?)```", MANUAL, re.DOTALL)[1])
-    assert load_config({"config": tmp_path / "config.toml"}, {}).respond.protect
+    (tmp_path / "config.toml").write_text("".join(re.findall(r"```toml\n(.*?)```", MANUAL, re.DOTALL)))
+    config = load_config({"config": tmp_path / "config.toml"}, {})
+    assert config.respond.protect
+    assert config.respond_by_policy["premium"].diverts

@@ -5,20 +5,27 @@ from ipaddress import ip_address
 import pytest
 from msgspec.structs import replace
 
-from ctd_worker.config.respond import RespondSettings
+from ctd_worker.respond.bgp.choice import RouteChooser
 from ctd_worker.respond.bgp.overlap import may_overlap
 from ctd_worker.respond.bgp.plan import RoutePlan
 from ctd_worker.respond.bgp.policy import RoutePolicy
+from ctd_worker.respond.bgp.refusals import RefusalLog
 from ctd_worker.respond.metrics import RespondMetrics
-from ctd_worker.respond.networks import ProtectedNetworks
-from tests.support.responding import DNS, NTP, PROTECT, SYN, VICTIM, a_filter, notice
+from ctd_worker.respond.overrides import Overrides
+from ctd_worker.respond.recorder import Recorder
+from tests.support.responding import DNS, NTP, SYN, VICTIM, a_filter, a_scope, notice
 
 
 class Plan(RoutePlan):
     def __init__(self, *notices, **chosen):
-        settings, self.metrics = RespondSettings(**chosen), RespondMetrics()
-        super().__init__(settings, RoutePolicy(settings, ProtectedNetworks(PROTECT)), self.metrics)
+        scope, self.metrics = a_scope(**chosen), RespondMetrics()
+        super().__init__(scope.general, RoutePolicy(scope), RefusalLog(Recorder("group"), self.metrics))
         self.read(*notices)
+
+    def routes(self, now):
+        return (
+            RouteChooser(self.metrics).choose(self.needs(Overrides(), now), self._settings.max_rules).routes
+        )
 
     def read(self, *notices):
         for each in notices:
@@ -87,6 +94,7 @@ def test_a_restart_arrives_at_the_same_holds():
     [
         notice("update", at=10, filters=[replace(NTP, safe=False)]),
         notice("end", at=10, reason="growth"),
+        notice("end", at=10, ended_by="trust"),
     ],
 )
 def test_a_rule_that_drops_legitimate_traffic_is_not_held(release):
@@ -188,7 +196,7 @@ def test_a_discard_beats_a_rate_limit_of_the_same_packets():
 def test_a_blackhole_stays_though_the_rate_falls():
     chosen = {
         "blackhole_above": (("pps", 1e6),),
-        "blackhole_next_hops": map(ip_address, ("192.0.2.1", "100::1")),
+        "blackhole_next_hops": (ip_address("192.0.2.1"), ip_address("100::1")),
     }
     plan = Plan(notice(pps=2e6, filters=[]), notice("update", at=900, pps=10, filters=[]), **chosen)
     assert [route.action for route in plan.routes(900)] == ["blackhole"]

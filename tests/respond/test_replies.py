@@ -1,13 +1,21 @@
 """What happens when ExaBGP refuses, loses a route or falls silent."""
 
+from ipaddress import ip_network
+
 import pytest
 
 from ctd_worker.respond.bgp.exabgp import AUDIT_INTERVAL, NEIGHBOR_INTERVAL, REPLY_TIMEOUT, ExaBgp
 from ctd_worker.respond.bgp.neighbors import LIST_NEIGHBORS
-from ctd_worker.respond.bgp.routes import MARK, discard
+from ctd_worker.respond.bgp.routes import MARK, discard, flow_matches
 from ctd_worker.respond.metrics import RespondMetrics
+from tests.support.responding import a_filter
 
-ROUTE = discard("destination 203.0.113.10/32; protocol udp;")
+
+def udp_to(host):
+    return discard(*flow_matches(ip_network(host), a_filter(protocol=17)))
+
+
+ROUTE = udp_to("203.0.113.10")
 SHOW = "show adj-rib out extensive"
 LISTED = (
     "neighbor 127.0.0.1 local-ip 127.0.0.1 local-as 1 peer-as 1 router-id 192.0.2.1 family-allowed in-open"
@@ -72,7 +80,7 @@ def test_a_refused_route_is_counted_and_announced_again(talk):
 
 @pytest.mark.parametrize("is_listed", [True, False])
 def test_an_audit_leaves_alone_a_route_that_was_announced_while_it_ran(talk, is_listed):
-    fresh = discard("destination 203.0.113.11/32; protocol udp;")
+    fresh = udp_to("203.0.113.11")
     listed = LISTED.replace("113.10", "113.11").replace(str(ROUTE.tag), str(fresh.tag))
     assert talk.hears("done", LISTED, *[listed] * is_listed, "done", announced=(ROUTE, fresh)) == []
 

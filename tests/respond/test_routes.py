@@ -8,19 +8,18 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ctd_worker.config.respond import RespondSettings
 from ctd_worker.errors import UserError
 from ctd_worker.respond.bgp.policy import RoutePolicy
 from ctd_worker.respond.networks import ProtectedNetworks
 from ctd_worker.respond.notices import parse_notice
-from tests.support.responding import DNS, NTP, PROTECT, SYN, VICTIM, a_filter, event, notice
+from tests.support.responding import DNS, NTP, PROTECT, SYN, VICTIM, a_filter, a_scope, event, notice
 
 HOPS = (ip_address("192.0.2.1"), ip_address("100::1"))
 TO_VICTIM = f"destination {VICTIM}/32;"
 
 
 def policy(protect=PROTECT, ignore=(), **chosen):
-    return RoutePolicy(RespondSettings(**chosen), ProtectedNetworks(protect, ignore))
+    return RoutePolicy(a_scope(protect, ignore, **chosen))
 
 
 def matches(demand):
@@ -181,10 +180,10 @@ def test_a_network_covers_only_its_own_ip_version(network, inside, outside):
     victims = [notice(victim=inside), notice(victim=outside)]
     protecting, ignoring = ProtectedNetworks([network]), ProtectedNetworks([], [network])
     assert [bool(policy([network]).demand(each).routes) for each in victims] == [True, False]
-    assert [protecting.may_ban(each.victim) for each in victims] == [True, False]
+    assert [protecting.may_ban(each.local) for each in victims] == [True, False]
     all_but = policy(["0.0.0.0/0", "::/0"], [network])
     assert [bool(all_but.demand(each).routes) for each in victims] == [False, True]
-    assert [ignoring.ignores(each.victim) for each in victims] == [True, False]
+    assert [ignoring.ignores(each.local) for each in victims] == [True, False]
 
 
 def test_a_policy_that_cannot_work_is_refused():

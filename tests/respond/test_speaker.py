@@ -5,8 +5,10 @@ from msgspec.structs import replace
 
 from ctd_worker.config.load import load_config
 from ctd_worker.respond.bgp.speaker import BgpSpeaker
+from ctd_worker.respond.conditions import Conditions
 from ctd_worker.respond.metrics import RespondMetrics
-from ctd_worker.respond.networks import ProtectedNetworks
+from ctd_worker.respond.recorder import Recorder
+from ctd_worker.respond.updates import scope_of
 from tests.support.responding import DNS, NTP, PROTECT, a_filter, notice
 
 MAX_AGE = 1000
@@ -14,8 +16,8 @@ WEEK = 7 * 86_400
 
 
 def a_speaker(now=0.0, **flags):
-    config = load_config({"max_age": str(MAX_AGE), **flags}, {})
-    speaker = BgpSpeaker(config, ProtectedNetworks(PROTECT), None, RespondMetrics(), now)
+    config = load_config({"max_age": str(MAX_AGE), "protect": PROTECT, **flags}, {})
+    speaker = BgpSpeaker(config, Conditions(scope_of(config)), None, Recorder("group"), RespondMetrics(), now)
     speaker.begin_pass("topic")
     return speaker
 

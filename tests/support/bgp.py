@@ -71,7 +71,7 @@ class Router:
 class ExaBgpHost:
     """ExaBGP with `respond` as its process. `settings` go into the file that `respond` is given."""
 
-    def __init__(self, spawn, directory, router, settings, edit=lambda text: text, ready=True):
+    def __init__(self, spawn, directory, router, settings, edit=lambda text: text, ready=True, tables=""):
         self._pid_file, self._gate, self._port = directory / "pid", directory / "gate", free_port()
         # The gate lets a test keep the next copy from starting.
         program = write_script(
@@ -80,7 +80,7 @@ class ExaBgpHost:
             f'echo $$ > {self._pid_file}\nexec {CTD_WORKER} "$@"',
         )
         self._settings = directory / "ctd-worker.toml"
-        self.configure(settings)
+        self.configure(settings, tables=tables)
         text = EXABGP_CONF.read_text()
         for shipped, local in {
             "/opt/ctd-worker/bin/ctd-worker": str(program),
@@ -103,13 +103,13 @@ class ExaBgpHost:
         """Of the latest copy of `respond`."""
         return int(self._pid_file.read_text())
 
-    def configure(self, settings, first_line=""):
+    def configure(self, settings, first_line="", tables=""):
         lines = (
             f"{key} = {json.dumps(value)}" for key, value in {**settings, "metrics_port": self._port}.items()
         )
         # `respond` may read the file at any moment, and must not find half of it.
         draft = self._settings.with_suffix(".draft")
-        draft.write_text("\n".join([first_line, *lines]))
+        draft.write_text("\n".join([first_line, *lines, tables]))
         draft.replace(self._settings)
 
     def wait_for(self, condition, what):

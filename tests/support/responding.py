@@ -10,8 +10,11 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import msgspec
 from confluent_kafka import Consumer, KafkaException, TopicPartition
 
+from ctd_worker.config.respond import RespondSettings
 from ctd_worker.detect.events import Filter, Summary, Traffic, format_time
+from ctd_worker.respond.conditions import Conditions
 from ctd_worker.respond.notices import parse_notice
+from ctd_worker.respond.scope import Scope
 from tests.support.deployment import DEPLOY, load_yaml
 from tests.support.sample_events import start_event
 from tests.support.topics import client_settings
@@ -28,6 +31,21 @@ def a_filter(*, safe=True, attack_share=0.9, **keys):
 NTP = a_filter(protocol=17, source_ports=(123, 123))
 DNS = a_filter(protocol=17, source_ports=(53, 53), packet_bytes=(1000, 1500))
 SYN = a_filter(protocol=6, destination_ports=(443, 443), tcp_flags_set=2, tcp_flags_clear=16, safe=False)
+
+
+def a_scope(protect=PROTECT, ignore=(), **chosen):
+    return Scope(RespondSettings(protect=tuple(protect), ignore=tuple(ignore), **chosen))
+
+
+def conditions_of(protect=(), ignore=(), **chosen):
+    return Conditions(a_scope(protect, ignore, **chosen))
+
+
+def outgoing(kind="start", host=VICTIM, remote="198.18.0.0/16", **fields):
+    """The arguments of `event` or `notice` for an attack that a local host sends."""
+    flood = a_filter(protocol=17, destination_ports=(80, 80), sources=[host])
+    usual = {"direction": "outgoing", "attackers": [host], "filters": [flood], "id": f"to {remote}"}
+    return {"kind": kind, "victim": remote, **usual, **fields}
 
 
 def event(kind="start", victim=VICTIM, *, at=None, filters=(NTP,), id="first", reason="quiet", **fields):

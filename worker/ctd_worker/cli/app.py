@@ -18,6 +18,8 @@ from ctd_worker.logs import log, start_logging
 COMMANDS = {
     "run": "Detect attacks in a Kafka topic, and publish them to another.",
     "respond": "Act on detections: post to a webhook, run a script, or announce BGP rules.",
+    "release": "Withdraw a victim's routes and bans, and keep them away.",
+    "ban": "Blackhole a victim, or discard its current filters, for a time.",
     "replay": "Detect attacks in files.",
     "inspect": "Print records as they were understood.",
     "tail": "Show the detections topic as events arrive.",

@@ -9,14 +9,14 @@ import typer
 from ctd_worker.cli.flags import with_flags
 from ctd_worker.cli.help import GroupedHelp
 from ctd_worker.cli.signals import stop_on_signal
-from ctd_worker.config.options import CUSTOMERS, DETECTION, RESPOND
+from ctd_worker.config.options import RESPOND
 from ctd_worker.logs import hide
 from ctd_worker.respond.lifetime import must_stay_up, run_responder, stay_up
 
 _USAGE_ERROR = 2
 
 
-@with_flags(*RESPOND, DETECTION.reworded(customers=CUSTOMERS.help), client=True)
+@with_flags(*RESPOND, client=True)
 def respond(flags: Mapping[str, Any]) -> None:
     """Act on detections: post to a webhook, run a script, or announce BGP rules."""
     run_responder(flags, os.environ, stop_on_signal())

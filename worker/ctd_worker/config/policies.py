@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ctd_worker.config.options.declaration import Option
-from ctd_worker.config.options.policy import DETECTOR_KEYS, RESPOND_KEYS
+from ctd_worker.config.options.policy import DETECTOR_KEYS
+from ctd_worker.config.options.respond import RESPOND_KEYS
 from ctd_worker.config.respond import RespondSettings
 from ctd_worker.config.spelling import as_key, nearest
 from ctd_worker.detect.settings import CustomerPolicy

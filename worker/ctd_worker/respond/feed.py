@@ -1,19 +1,22 @@
-"""Reads the detections topic from its oldest event. It joins no group, so a restart waits for nobody."""
+"""Reads the detections topic. It joins no group, so a restart waits for nobody."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from concurrent.futures import Future
 from typing import Any
 
 from confluent_kafka import (
     OFFSET_BEGINNING,
     TIMESTAMP_NOT_AVAILABLE,
+    Consumer,
+    IsolationLevel,
     KafkaError,
     KafkaException,
     Message,
     TopicCollection,
     TopicPartition,
 )
+from confluent_kafka.admin import OffsetSpec
 
 from ctd_worker.config.kafka import KafkaSettings
 from ctd_worker.kafka.cluster.clients import CALL_TIMEOUT, Clients
@@ -29,7 +32,7 @@ _BATCH = 500
 
 
 class EventFeed:
-    """One pass over the topic. After a KafkaException it is of no more use, and a new one must be made."""
+    """Call `begin` before `read`. After a KafkaException it is of no more use, and a new one must be made."""
 
     def __init__(self, settings: KafkaSettings, metrics: RespondMetrics) -> None:
         self.clients = Clients(settings)
@@ -50,8 +53,35 @@ class EventFeed:
         self._throttle = Throttle()
         self._check: Future[Any] | None = None
         self._next_check = 0.0
+        self._counted = dict(self.history)
+        self._consumer: Consumer | None = None
+
+    def offsets_since(self, seconds: float) -> dict[int, int]:
+        """Where each partition has its first message that was published at these epoch seconds or later."""
+        spec = OffsetSpec.for_timestamp(max(0, int(seconds * 1000)))
+        answers = self._admin.list_offsets(
+            {TopicPartition(self.topic, number): spec for number in self.history},
+            # Otherwise the events of a transaction that is still open would be passed over.
+            isolation_level=IsolationLevel.READ_UNCOMMITTED,
+            request_timeout=CALL_TIMEOUT,
+        )
+        found = {place.partition: answer.result().offset for place, answer in answers.items()}
+        return {n: end if found[n] < 0 else min(found[n], end) for n, end in self.history.items()}
+
+    def begin(self, offsets: Mapping[int, int]) -> None:
+        """Read from these offsets on, or from the oldest that retention has left. It may be called again."""
+        self.close()
+        oldest = offsets_at(self._admin, self.topic, list(offsets), end=False)
+        self.offsets, self._behind = dict(offsets), set(offsets)
         self._consumer = self.clients.consumer(self.group)
-        self._consumer.assign([TopicPartition(self.topic, number, OFFSET_BEGINNING) for number in partitions])
+        # A consumer that does not yet know the leaders waits half a second before it fetches.
+        self._consumer.list_topics(self.topic, timeout=CALL_TIMEOUT)
+        self._consumer.assign(
+            [
+                TopicPartition(self.topic, n, at if at > oldest[n] else OFFSET_BEGINNING)
+                for n, at in offsets.items()
+            ]
+        )
 
     @property
     def caught_up(self) -> bool:
@@ -59,6 +89,7 @@ class EventFeed:
         return not self._behind
 
     def read(self, timeout: float) -> Iterator[Notice]:
+        assert self._consumer is not None
         self._watch_topic()
         first = self._consumer.poll(timeout)
         for message in [] if first is None else [first, *self._consumer.consume(_BATCH, 0)]:
@@ -76,12 +107,15 @@ class EventFeed:
                 yield notice
 
     def close(self) -> None:
-        self._consumer.close()
+        if self._consumer is not None:
+            self._consumer.close()
+            self._consumer = None
 
     def _parse(self, message: Message, partition: int, offset: int) -> Notice | None:
         kind, milliseconds = message.timestamp()
         published = time.time() if kind == TIMESTAMP_NOT_AVAILABLE else min(time.time(), milliseconds / 1000)
-        is_new = offset >= self.history[partition]
+        is_new = offset >= self._counted[partition]
+        self._counted[partition] = max(self._counted[partition], offset + 1)
         try:
             notice = parse_notice(message.value() or b"", published, partition, offset)
         except ValueError as error:

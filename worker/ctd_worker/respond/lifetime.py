@@ -10,8 +10,9 @@ from collections.abc import Callable, Mapping
 from contextlib import closing
 from typing import Any
 
-from ctd_worker.config.load import can_be_read_again, configure, load_config, salvage_config
+from ctd_worker.config.load import can_be_read_again, load_config, salvage_config
 from ctd_worker.config.model import Config
+from ctd_worker.config.reload import Reloader
 from ctd_worker.errors import UserError
 from ctd_worker.logs import Throttle, log, start_logging
 from ctd_worker.respond.bgp.exabgp import ExaBgp
@@ -33,10 +34,13 @@ def run_responder(flags: Flags, environment: Environment, stop: threading.Event)
     if must_stay_up(flags, environment):
         stay_up(flags, environment, stop)
         return
-    config = configure(flags, environment)
+    reloader = Reloader(flags, environment)
+    config = reloader.config
     with closing(Monitor()) as monitor:
         speaks = config.respond.exabgp and not config.respond.dry_run
-        responder = Responder(config, monitor, ExaBgp(Pipes(0, 1), monitor.metrics) if speaks else None, stop)
+        responder = Responder(
+            reloader, monitor, ExaBgp(Pipes(0, 1), monitor.metrics) if speaks else None, stop
+        )
         monitor.listen(config, may_fail=True)
         responder.run()
 
@@ -76,7 +80,9 @@ class Keeper:
         self._stop = stop
         self._clock = clock
         self._throttle = Throttle(clock=clock)
+        self._reloader: Reloader | None = None
         self._config: Config | None = None
+        """What the latest responder began with."""
         self._last_working = clock()
 
     def run(self, bad_flags: str = "") -> None:
@@ -92,11 +98,12 @@ class Keeper:
                 self._wait(f"a bug in {place.filename}, line {place.lineno}: {error!r}", _PAUSE_AFTER_BUG)
 
     def _respond(self) -> None:
-        if self._config is None or self._settings_changed():
-            self._config = None
-            self._config = configure(self._flags, self._environment)
+        if self._reloader is None or self._settings_changed():
+            self._reloader = self._config = None
+            self._reloader = Reloader(self._flags, self._environment)
+        self._config = self._reloader.config
         self._monitor.listen(self._config, may_fail=False)
-        responder = Responder(self._config, self._monitor, self._exabgp, self._stop)
+        responder = Responder(self._reloader, self._monitor, self._exabgp, self._stop)
         try:
             responder.run(outdated=self._settings_changed)
         finally:

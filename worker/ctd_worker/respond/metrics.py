@@ -2,7 +2,10 @@
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector
 
-ACTIONS = ("discard", "rate_limit", "blackhole")
+from ctd_worker.bound_watch import BoundWatch
+from ctd_worker.bounds import Bound
+
+ACTIONS = ("discard", "rate_limit", "blackhole", "divert")
 REFUSALS = (
     "outside_protect",
     "ignored",
@@ -12,6 +15,9 @@ REFUSALS = (
     "doubtful",
     "routers_lack",
     "bad_filter",
+    "too_many",
+    "narrowed",
+    "no_blackhole",
 )
 DELIVERY_OUTCOMES = ("delivered", "failed", "too_old", "refused", "replaced", "spared")
 
@@ -25,6 +31,8 @@ class RespondMetrics:
         counter, gauge = self._counter, self._gauge
 
         self.ready = gauge("ready", "1 while /readyz answers 200.")
+        self.config_error = gauge("config_error", "1 while changed settings cannot be used.")
+        self.bounds = BoundWatch(self.registry, [Bound.UNRECORDED_ACTIONS])
         self.events = counter("events", "Events read since the start, without the topic's history.")
         self.skipped = counter("skipped_messages", "Messages that are not events, without the history.")
 
@@ -35,6 +43,10 @@ class RespondMetrics:
         self.unsaved_incidents = gauge("unsaved_incidents", "Open incidents too many to be saved.", "hook")
 
         self.rules = gauge("rules", "Rules that are announced to a router.", "action")
+        self.blackholed = gauge("blackholed", "1 while a host is blackholed.", "victim", "customer")
+        self.dropped_share = gauge(
+            "dropped_ratio", "The latest event's `dropped_share`, while a rule stands.", "victim", "customer"
+        )
         self.capped = gauge("capped_rules", "Rules that are left out because of --max-rules.")
         self.missing = gauge("missing_rules", "Rules that were given to ExaBGP and reach no router.")
         self.neighbor_up = gauge("neighbor_up", "1 while the BGP session is established.", "neighbor")

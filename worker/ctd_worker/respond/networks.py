@@ -34,37 +34,44 @@ class ProtectedNetworks:
         self._ignored = _merged("--ignore", ignore, strict=False)
 
     def parts_of(self, victim: Prefix) -> list[Prefix]:
-        """The fewest prefixes that hold just those addresses of the victim which may be blocked."""
-        inside = [
-            victim if _holds(network, victim) else network
-            for network in self.networks
-            if _holds(network, victim) or _holds(victim, network)
-        ]
-        return [part for prefix in inside for part in self._without_ignored(prefix)]
+        """The fewest prefixes that hold just those addresses of the victim which may be blocked.
+
+        With no --protect, only --ignore sets a limit.
+        """
+        inside = [each for network in self.networks or [victim] if (each := shared(network, victim))]
+        return [part for prefix in inside for part in without(prefix, self._ignored)]
 
     def ignores(self, victim: Prefix) -> bool:
         """Whether all of the victim is ignored."""
-        return any(_holds(network, victim) for network in self._ignored)
+        return any(holds(network, victim) for network in self._ignored)
 
     def may_ban(self, victim: Prefix) -> bool:
-        """Whether all of the victim may be blocked. With no --protect, only --ignore sets a limit."""
-        return (self.parts_of(victim) if self.networks else self._without_ignored(victim)) == [victim]
-
-    def _without_ignored(self, prefix: Prefix) -> list[Prefix]:
-        if self.ignores(prefix):
-            return []
-        if not any(_holds(prefix, network) for network in self._ignored):
-            return [prefix]
-        return [part for half in prefix.subnets() for part in self._without_ignored(half)]
+        """Whether all of the victim may be blocked."""
+        return self.parts_of(victim) == [victim]
 
 
-def _holds(outer: Prefix, inner: Prefix) -> bool:
+def holds(outer: Prefix, inner: Prefix) -> bool:
     return inner.network_address in outer and inner.prefixlen >= outer.prefixlen
+
+
+def shared(first: Prefix, second: Prefix) -> Prefix | None:
+    """The addresses that are in both."""
+    return second if holds(first, second) else first if holds(second, first) else None
+
+
+def without(prefix: Prefix, holes: Iterable[Prefix]) -> list[Prefix]:
+    """The fewest prefixes that hold the rest, in order of address."""
+    near = [hole for hole in holes if shared(hole, prefix)]
+    if not near:
+        return [prefix]
+    if any(holds(hole, prefix) for hole in near):
+        return []
+    return [part for half in prefix.subnets() for part in without(half, near)]
 
 
 def _merged(flag: str, texts: Iterable[str], *, strict: bool) -> list[Prefix]:
     try:
-        networks = [_unmapped(parse_prefix(text, strict=strict)) for text in texts]
+        networks = [unmapped(parse_prefix(text, strict=strict)) for text in texts]
     except ValueError as error:
         raise UserError(f"{flag}: {error}") from None
     return [
@@ -73,7 +80,7 @@ def _merged(flag: str, texts: Iterable[str], *, strict: bool) -> list[Prefix]:
     ]
 
 
-def _unmapped(network: Prefix) -> Prefix:
+def unmapped(network: Prefix) -> Prefix:
     """The worker reads ::ffff:192.0.2.0/120 as 192.0.2.0/24, and the two may share one file."""
     if isinstance(network, IPv6Network) and (address := network.network_address.ipv4_mapped) is not None:
         return IPv4Network((address, network.prefixlen - 96))

@@ -8,18 +8,23 @@ from dataclasses import replace
 
 from confluent_kafka import KafkaException
 
-from ctd_worker.config.model import Config
+from ctd_worker.config.reload import Reloader
 from ctd_worker.errors import UserError
+from ctd_worker.kafka.actions.follower import ActionFollower
 from ctd_worker.kafka.cluster.failures import describe, raise_if_lasting
 from ctd_worker.logs import Throttle, log
 from ctd_worker.respond.bgp.exabgp import ExaBgp
 from ctd_worker.respond.bgp.speaker import BgpSpeaker
+from ctd_worker.respond.conditions import Conditions
+from ctd_worker.respond.deed_writer import DeedWriter
 from ctd_worker.respond.feed import EventFeed
 from ctd_worker.respond.hooks.bookmark import Bookmark
 from ctd_worker.respond.hooks.hook import Hook
 from ctd_worker.respond.hooks.served import ServedHook, make_hooks
 from ctd_worker.respond.monitor import Monitor
-from ctd_worker.respond.networks import ProtectedNetworks
+from ctd_worker.respond.reach import history_needed
+from ctd_worker.respond.recorder import Recorder
+from ctd_worker.respond.updates import Updates, scope_of
 
 _IDLE_POLL, _BUSY_POLL = 0.2, 0.005
 _REOPEN_PAUSE = 1.0
@@ -29,22 +34,26 @@ class Responder:
     """It speaks to `exabgp` only if the settings say so. Making it checks them, and may raise UserError."""
 
     def __init__(
-        self, config: Config, monitor: Monitor, exabgp: ExaBgp | None, stop: threading.Event
+        self, reloader: Reloader, monitor: Monitor, exabgp: ExaBgp | None, stop: threading.Event
     ) -> None:
         self.has_caught_up = False
         self._health = monitor.health
-        self._metrics = monitor.metrics
-        self._config = config
+        self._metrics = metrics = monitor.metrics
+        self._config = config = reloader.config
         self._stop = stop
         settings = config.respond
-        protected = ProtectedNetworks(settings.protect, settings.ignore)
-        self._hooks = list(make_hooks(settings, protected))
+        self._conditions = conditions = Conditions(scope_of(config))
+        self._writer = None if settings.dry_run else DeedWriter(config.kafka, metrics.bounds)
+        self._recorder = Recorder(config.kafka.group, self._writer.write if self._writer else None)
+        self._hooks = list(make_hooks(settings, conditions))
         self._exabgp = exabgp if settings.exabgp and not settings.dry_run else None
         self._bgp = None
         if settings.exabgp:
-            self._bgp = BgpSpeaker(config, protected, self._exabgp, self._metrics, time.time())
+            self._bgp = BgpSpeaker(config, conditions, self._exabgp, self._recorder, metrics, time.time())
         if not self._hooks and not self._bgp:
             raise UserError("there is nothing to do: give --webhook, --chat-webhook, --exec or --exabgp")
+        self._updates = Updates(reloader, conditions, self._bgp, self._recorder, metrics)
+        self._follower: ActionFollower | None = None
         self._survives_errors = self._exabgp is not None and not config.kafka.until_end
 
     def run(self, outdated: Callable[[], bool] = lambda: False) -> None:
@@ -54,21 +63,45 @@ class Responder:
         changed, since the mistake may have been in a broker's address or the topic's name.
         """
         throttle = Throttle()
-        while not self._stop.is_set():
-            try:
-                with ExitStack() as clients:
-                    feed = clients.enter_context(closing(EventFeed(self._config.kafka, self._metrics)))
-                    self._serve(feed, [self._resume(hook, feed, clients) for hook in self._hooks])
-                return
-            except (KafkaException, UserError) as error:
-                problem = self._survive(error)
-            self._health.obstacle = problem
-            if throttle.allows(problem[:40]):
-                log.warning("%s; trying again", problem)
-            self._turn_bgp(caught_up=False)
-            self._stop.wait(_REOPEN_PAUSE)
-            if not self.has_caught_up and outdated():
-                return
+        with ExitStack() as threads:
+            while not self._stop.is_set():
+                try:
+                    self._make_pass(threads)
+                    return
+                except (KafkaException, UserError) as error:
+                    problem = self._survive(error)
+                self._health.obstacle = problem
+                if throttle.allows(problem[:40]):
+                    log.warning("%s; trying again", problem)
+                self._turn_bgp(caught_up=False)
+                self._stop.wait(_REOPEN_PAUSE)
+                if not self.has_caught_up and outdated():
+                    return
+
+    def _make_pass(self, threads: ExitStack) -> None:
+        with ExitStack() as clients:
+            feed = clients.enter_context(closing(EventFeed(self._config.kafka, self._metrics)))
+            # Only now is the output topic known to exist, so a wrong name makes no actions topic.
+            follower = self._follower = self._follower or self._open_actions(threads)
+            served = [self._resume(hook, feed, clients) for hook in self._hooks]
+            starts = history_needed(feed, [each.start for each in served], self._config, self._wait)
+            feed.begin(starts)
+            # Nothing may be announced for a victim before its release has been read.
+            while not follower.settled.wait(_BUSY_POLL) and self._wait():
+                self._health.obstacle = "reading the operators' commands"
+            self._serve(feed, follower, served)
+
+    def _open_actions(self, threads: ExitStack) -> ActionFollower:
+        if self._writer:
+            threads.enter_context(self._writer)
+        return threads.enter_context(
+            ActionFollower(self._config.kafka, writes=bool(self._writer), deeds=True)
+        )
+
+    def _wait(self) -> bool:
+        """Keeps ExaBGP served while a pass is prepared. Returns whether to go on."""
+        self._turn_bgp(caught_up=False)
+        return not self._stop.is_set()
 
     def _survive(self, error: KafkaException | UserError) -> str:
         """The error in words if it is worth trying again. Otherwise raises UserError."""
@@ -83,9 +116,9 @@ class Responder:
 
     def _resume(self, hook: Hook, feed: EventFeed, clients: ExitStack) -> ServedHook:
         bookmark = clients.enter_context(closing(Bookmark(feed, hook.name, self._metrics)))
-        return ServedHook(hook, feed, bookmark, self._config, self._metrics)
+        return ServedHook(hook, feed, bookmark, self._config, self._conditions, self._recorder, self._metrics)
 
-    def _serve(self, feed: EventFeed, served: list[ServedHook]) -> None:
+    def _serve(self, feed: EventFeed, follower: ActionFollower, served: list[ServedHook]) -> None:
         until_end = self._config.kafka.until_end
         if not until_end:
             # A topic that is made again has lost its saved positions, and all that it holds is new.
@@ -96,7 +129,7 @@ class Responder:
         was_caught_up = False
         try:
             while not self._stop.is_set():
-                self._turn(feed, served)
+                self._turn(feed, follower, served)
                 if feed.caught_up and not was_caught_up:
                     was_caught_up = self.has_caught_up = True
                     log.info("responding to %s", feed.topic)
@@ -108,9 +141,12 @@ class Responder:
         if not self._stop.is_set() and (failures := [each.failure for each in served if each.failure]):
             raise UserError("; ".join(failures))
 
-    def _turn(self, feed: EventFeed, served: list[ServedHook]) -> None:
+    def _turn(self, feed: EventFeed, follower: ActionFollower, served: list[ServedHook]) -> None:
         busy = any(each.outbox.courier.running for each in served)
-        for notice in feed.read(_BUSY_POLL if busy else _IDLE_POLL):
+        notices = list(feed.read(_BUSY_POLL if busy else _IDLE_POLL))
+        self._updates.take_settings(time.time())
+        self._updates.take_commands(follower, time.time())
+        for notice in notices:
             now = time.time()
             if self._bgp:
                 self._bgp.take(notice, now)
@@ -118,6 +154,8 @@ class Responder:
                 each.outbox.take(notice, now)
         self._turn_bgp(caught_up=feed.caught_up)
         if feed.caught_up:
+            self._recorder.turn(time.time())
+            self._updates.take_reroutings(follower, time.time())
             for each in served:
                 each.turn(time.time())
         self._health.obstacle = self._obstacle(feed)
@@ -128,6 +166,7 @@ class Responder:
             self._bgp.turn(time.time(), caught_up=caught_up)
         if self._exabgp and self._exabgp.gone and not self._stop.is_set():
             self._survives_errors = False
+            self._recorder.stand([], lambda _: "ExaBGP has stopped", time.time(), bans=False)
             raise UserError("ExaBGP is not there; --exabgp runs as its process, and --dry-run needs none")
 
     def _obstacle(self, feed: EventFeed) -> str | None:
@@ -149,6 +188,6 @@ class Responder:
                 each.outbox.collect()
         try:
             for each in served:
-                each.save()
+                each.finish(time.time())
         except KafkaException as error:
             log.warning("cannot save the position, so events may be served again: %s", describe(error))

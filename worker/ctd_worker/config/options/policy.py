@@ -19,6 +19,3 @@ DETECTOR_KEYS = (
     Option("ceiling", _RATES, "Always report a host above this rate."),
 )
 """Each fills the field of that name in a CustomerPolicy."""
-
-RESPOND_KEYS: tuple[Option, ...] = ()
-"""Each replaces a field of the general RespondSettings."""

@@ -16,10 +16,10 @@ from ctd_worker.config.options.declaration import (
     Option,
     choice,
 )
-from ctd_worker.config.options.detection import ROUTERS_LACK
+from ctd_worker.config.options.detection import CUSTOMERS, DETECTION, ROUTERS_LACK
 from ctd_worker.config.options.kafka import BROKERS, KAFKA
 from ctd_worker.config.options.monitoring import LOG, METRICS
-from ctd_worker.config.respond import RespondSettings
+from ctd_worker.config.respond import FORBIDDEN, RespondSettings, Threshold
 
 METRICS_PORT = 9465
 """One above the worker's, so that both run on one host."""
@@ -44,7 +44,13 @@ def _is_url(text: str) -> bool:
         return False
 
 
-def _bit_rate(value: object) -> float:
+def _is_never(value: object) -> bool:
+    return [word.lower() for word in values.texts(value)] == ["never"]
+
+
+def _bit_rate(value: object) -> float | None:
+    if isinstance(value, str) and _is_never(value):
+        return None
     unit, rate = values.rate(value)
     # Flowspec counts whole bytes a second, and a limit of none is a discard.
     if unit != "bps" or rate < 8:
@@ -52,8 +58,15 @@ def _bit_rate(value: object) -> float:
     return rate
 
 
-def _rates(value: object) -> tuple[tuple[str, float], ...]:
-    return tuple(map(values.rate, values.texts(value)))
+def _threshold(value: object) -> Threshold:
+    try:
+        return () if _is_never(value) else tuple(map(values.rate, values.texts(value)))
+    except ValueError:
+        raise ValueError("expected a rate such as 200kpps or 2Gbps, or never") from None
+
+
+def _threshold_or_veto(value: object) -> Threshold:
+    return _threshold(value) or FORBIDDEN
 
 
 def _communities(value: object) -> tuple[str, ...]:
@@ -76,6 +89,9 @@ def _next_hops(value: object) -> tuple[IPv4Address | IPv6Address, ...]:
 
 
 _URLS = Kind(_urls, "URL", repeats=True, secret=True)
+_THRESHOLD = Kind(_threshold, "RATE", repeats=True)
+_COMMUNITIES = Kind(_communities, "N:N", repeats=True)
+_NEXT_HOPS = Kind(_next_hops, "ADDRESS", repeats=True)
 
 _ACTIONS = Group(
     "Actions",
@@ -94,11 +110,12 @@ _ACTIONS = Group(
             "Run this with FastNetMon's arguments when an attack starts and ends.",
             field="program",
         ),
+        Option("exec_above", _THRESHOLD, "Run the program only for an incident above this rate.", "any"),
         Option(
             "exec_certain_only", SWITCH, "Run the program for a doubtful incident only once it is certain."
         ),
         Option("hook_timeout", PERIOD, "Time limit of one post, or of one run of the program."),
-        Option("exabgp", SWITCH, "Run as a process of ExaBGP, and announce flowspec rules."),
+        Option("exabgp", SWITCH, "Run as a process of ExaBGP, and announce BGP rules."),
     ),
 )
 _SAFETY = Group(
@@ -108,6 +125,7 @@ _SAFETY = Group(
         Option("protect", NETWORKS, "Block only inside these networks. --exabgp needs it."),
         Option("ignore", NETWORKS, "Never block or report these destinations."),
         Option("max_age", DURATION, "An incident with no event for this long is over; 0: no limit."),
+        Option("certain_only", SWITCH, "Give a doubtful incident no rule and no ban until it is certain."),
         Option("dry_run", SWITCH, "Print what would be done. Do none of it, and save no position."),
     ),
 )
@@ -119,6 +137,8 @@ _BGP = Group(
         Option("max_rules", Kind(values.whole(1), "N"), "Most rules announced at one time."),
         Option("widest_ipv4", Kind(values.whole(0, 32), "LENGTH"), "A wider IPv4 victim gets no rule."),
         Option("widest_ipv6", Kind(values.whole(0, 128), "LENGTH"), "A wider IPv6 victim gets no rule."),
+        Option("flowspec", SWITCH, "Announce flowspec rules. Turn it off if your routers take none."),
+        Option("filter_outgoing", SWITCH, "Announce flowspec rules against attacks by your own hosts too."),
         ROUTERS_LACK,
         Option("rate_limit", Kind(_bit_rate, "RATE"), "Limit filters that are not safe to this bit rate."),
         Option(
@@ -128,21 +148,30 @@ _BGP = Group(
         ),
         Option(
             "blackhole_above",
-            Kind(_rates, "RATE", repeats=True),
+            _THRESHOLD,
             "Blackhole a single host above this rate, such as 20Gbps or 5Mpps.",
+            "never",
         ),
         Option(
             "blackhole_community",
-            Kind(_communities, "N:N", repeats=True),
+            _COMMUNITIES,
             "Community of a blackhole route.",
             BLACKHOLE_COMMUNITY,
             field="blackhole_communities",
         ),
         Option(
             "blackhole_next_hop",
-            Kind(_next_hops, "ADDRESS", repeats=True),
+            _NEXT_HOPS,
             "Next hop of a blackhole route, one for each IP version.",
             field="blackhole_next_hops",
+        ),
+        Option("divert_above", _THRESHOLD, "Divert the victim's /24 or /48 above this rate.", "never"),
+        Option("divert_community", _COMMUNITIES, "Community of a diversion.", field="divert_communities"),
+        Option(
+            "divert_next_hop",
+            _NEXT_HOPS,
+            "Next hop of a diversion, one for each IP version.",
+            field="divert_next_hops",
         ),
     ),
 )
@@ -159,8 +188,28 @@ RESPOND = (
         from_beginning="With no saved position, serve the oldest event first, not the next new one.",
         until_end="Act on the events that are in the topic, then exit. --hold does not apply.",
     ),
+    DETECTION.reworded(customers=CUSTOMERS.help),
     *RESPOND_ONLY,
     replace(METRICS, options=(_HOST,)),
     LOG,
 )
 """All the groups that the command shows."""
+OVERRULE = (
+    KAFKA.reworded(
+        bootstrap_servers=BROKERS.help,
+        output_topic="The detections topic. Commands go to OUTPUT-actions.",
+        group="Kafka is read under names that begin with GROUP-respond.",
+    ),
+    _SAFETY.reworded(protect="Refuse a victim outside these networks.", ignore="Never ban these addresses."),
+)
+"""What `release` and `ban` show."""
+
+_BY_KEY = {option.key: option for group in RESPOND_ONLY for option in group.options}
+RESPOND_KEYS = (
+    *(_BY_KEY[key] for key in ("certain_only", "exec_above", "exec_certain_only")),
+    *(_BY_KEY[key] for key in ("flowspec", "filter_outgoing", "rate_limit", "doubtful_filters")),
+    *(_BY_KEY[key] for key in ("blackhole_above", "blackhole_community", "blackhole_next_hop")),
+    replace(_BY_KEY["divert_above"], kind=replace(_THRESHOLD, parse=_threshold_or_veto)),
+    *(_BY_KEY[key] for key in ("divert_community", "divert_next_hop")),
+)
+"""The keys of a `[policy.NAME]` table. Each replaces a field of the general RespondSettings."""

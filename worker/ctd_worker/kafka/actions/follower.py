@@ -8,7 +8,7 @@ from confluent_kafka import KafkaException, TopicCollection
 
 from ctd_worker.config.kafka import KafkaSettings
 from ctd_worker.errors import UserError
-from ctd_worker.kafka.actions.ledger import DEEDS_WINDOW, Ledger
+from ctd_worker.kafka.actions.ledger import DEEDS_WINDOW, Ledger, Term
 from ctd_worker.kafka.actions.records import Deed, Override
 from ctd_worker.kafka.actions.topic import ActionReader, ActionTopic
 from ctd_worker.kafka.cluster.clients import CALL_TIMEOUT
@@ -33,6 +33,8 @@ class ActionFollower:
         """Set once the topic has been read to its end, or found to be missing, denied or out of reach."""
         self.problem: str | None = None
         """Why the topic cannot be read."""
+        self.changes = 0
+        """It grows whenever records have come."""
         self._topic = ActionTopic(settings)
         self._writes = writes
         self._deeds = deeds
@@ -58,10 +60,15 @@ class ActionFollower:
         with self._lock:
             return self._ledger.in_force(now)
 
-    def standing(self, now: float) -> list[Deed]:
-        """As `Ledger.standing`."""
+    def terms(self, now: float) -> list[Term]:
+        """As `Ledger.terms`."""
         with self._lock:
-            return self._ledger.standing(now)
+            return self._ledger.terms(now)
+
+    def latest_deeds(self, now: float) -> list[Deed]:
+        """As `Ledger.latest_deeds`."""
+        with self._lock:
+            return self._ledger.latest_deeds(now)
 
     def _persevere(self) -> None:
         while not self._stop.is_set():
@@ -92,6 +99,7 @@ class ActionFollower:
                             ledger.take(action, written)
                     if not reader.caught_up:
                         continue
+                    self.changes += bool(actions) or self._ledger is not ledger
                     self._ledger, self.problem = ledger, None
                 self.settled.set()
                 if self._writes and self._restating.allows("restate"):

@@ -63,10 +63,12 @@ class Ban(_Signed, frozen=True, kw_only=True, tag="ban"):
     until: Moment
     blackhole: bool = True
     """If false, or if no blackhole can be announced, the filters are discarded instead."""
-    filters: tuple[Filter, ...] = ()
-    """Those of the victim's open incident when the command was given."""
-    event: Event | None = None
-    """That incident's latest event, without its attackers unless it is outgoing."""
+    events: tuple[Event, ...] = ()
+    """The latest of each incident that was open. They hold the filters, and no attacker but a local one."""
+
+    @property
+    def filters(self) -> list[Filter]:
+        return [packets for event in self.events for packets in event.filters]
 
 
 class Undo(_Signed, frozen=True, kw_only=True, tag="undo"):
@@ -92,17 +94,19 @@ class Deed(_ActionRecord, frozen=True, kw_only=True, tag="deed"):
     route: str = ""
     """In words, such as `discard UDP from port 123 to 203.0.113.10`."""
     match: str = ""
-    """The route's match in ExaBGP's syntax, which tells it from all others."""
+    """What tells it from all others: a route's match in ExaBGP's syntax, or a script's arguments."""
     until: Moment | None = None
     """When it will be taken away. None while that depends on the end of the incident."""
 
     @property
+    def stands(self) -> bool:
+        return self.action in ("announce", "ban")
+
+    @property
     def subject(self) -> tuple[str | None, ...]:
         """The same for an announcement and its withdrawal, and for a ban and its unban."""
-        if self.measure == "exec":
-            # A script keeps one state for each address, so any unban lifts every ban.
-            return self.responder, self.measure, self.victim
-        return self.responder, self.measure, self.match, self.incident, self.command
+        what = self.match if self.measure else self.cause
+        return self.responder, self.measure, what, self.incident, self.command
 
 
 Override = Release | FalseAlarm | Ban

@@ -25,6 +25,8 @@ from ctd_worker.logs import Throttle, log
 
 _COMMANDS, _DEEDS = 0, 1
 """Partitions."""
+_DENIALS = (KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.CLUSTER_AUTHORIZATION_FAILED)
+"""A producer gets the second if it may write to no topic at all."""
 _BATCH = 2000
 _POLL = 0.05
 _IDLE_POLL = 0.8
@@ -90,23 +92,32 @@ class ActionTopic:
 
     def write(self, actions: Sequence[Action]) -> None:
         """Returns once the brokers have them all."""
-        partitions, failures = self.partitions(), []
-        if not partitions:
+        if not (partitions := self.partitions()):
             raise UserError(f"the topic {self.name} does not exist")
         with self._explained("write to"):
-            for action in actions:
-                self._producer.produce(
-                    self.name,
-                    msgspec.json.encode(action),
-                    partition=_DEEDS if isinstance(action, Deed) and _DEEDS in partitions else _COMMANDS,
-                    on_delivery=lambda error, _: failures.append(error) if error else None,
-                )
-            if self._producer.flush(2 * CALL_TIMEOUT):
-                failures.append(KafkaError(KafkaError._MSG_TIMED_OUT))
-            if failures:
-                # The error may have been a fatal one, after which a producer takes nothing.
-                del self._producer
-                raise KafkaException(failures[0])
+            try:
+                self._send(actions, _DEEDS if _DEEDS in partitions else _COMMANDS)
+            except Exception as error:
+                # After a fatal error a producer takes nothing, so the next write gets a new one.
+                vars(self).pop("_producer", None)
+                # The client wraps a fatal error in a SystemError if delivery reports follow it.
+                if isinstance(error.__cause__, KafkaException):
+                    raise error.__cause__ from None
+                raise
+
+    def _send(self, actions: Sequence[Action], deeds_partition: int) -> None:
+        failures: list[KafkaError | None] = []
+        for action in actions:
+            self._producer.produce(
+                self.name,
+                msgspec.json.encode(action),
+                partition=deeds_partition if isinstance(action, Deed) else _COMMANDS,
+                on_delivery=lambda error, _: failures.append(error),
+            )
+        if self._producer.flush(2 * CALL_TIMEOUT):
+            failures.append(KafkaError(KafkaError._MSG_TIMED_OUT))
+        if failure := next(filter(None, failures), None):
+            raise KafkaException(failure)
 
     @cached_property
     def _producer(self) -> Producer:
@@ -124,7 +135,7 @@ class ActionTopic:
             yield
         except KafkaException as error:
             cause = error.args[0]
-            if isinstance(cause, KafkaError) and cause.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
+            if isinstance(cause, KafkaError) and cause.code() in _DENIALS:
                 raise ActionsDeniedError(self.name, operation) from None
             raise UserError(f"cannot {operation} the topic {self.name}: {describe(error)}") from None
 

@@ -38,6 +38,10 @@ class Neighbors:
         """The neighbors that ExaBGP does not give our routes to, as their `api` does not name our process."""
 
     @property
+    def are_known(self) -> bool:
+        return bool(self._listed)
+
+    @property
     def open_families(self) -> set[str]:
         """The families in which a route of ours now reaches at least one router."""
         ours = (each for each in self._listed if each.up and each.address not in self._strangers)

@@ -2,12 +2,18 @@
 
 import zlib
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from ipaddress import IPv4Address, IPv6Address
+from typing import NamedTuple
+
+import msgspec
 
 from ctd_worker.detect.events import Filter, Span
 from ctd_worker.detect.routers import as_routers_see
-from ctd_worker.respond.networks import Prefix, parse_prefix
+from ctd_worker.kafka.actions.records import Measure
+from ctd_worker.report.filters import in_words
+from ctd_worker.report.wording import quantity
+from ctd_worker.respond.networks import Prefix, name_of, parse_prefix
 
 MARK = "4200000000:1:"
 """Every route has a large community of this private AS, which ends in the route's tag.
@@ -20,61 +26,118 @@ _PROTOCOLS = {1: "icmp", _TCP: "tcp", _UDP: "udp"}
 _TCP_FLAGS = ("fin", "syn", "rst", "push", "ack", "urgent", "ece", "cwr")
 _USUAL_MTU = 1500
 _HEADER_BYTES = {4: 20, 6: 40}
+_WIDEST_CUT_OFF = {4: 16, 6: 32}
+"""A local host is not cut off from all of a prefix that is shorter than this."""
 
 
 @dataclass(frozen=True, slots=True)
 class BgpRoute:
-    action: str
-    """`discard`, `rate_limit` or `blackhole`."""
+    action: Measure
     match: str
     """Which packets it applies to. Announcing the same match again replaces the route."""
     then: str
+    local: Prefix = field(compare=False)
+    """Our addresses that it bears on: the destination, or the source of an outgoing attack."""
+    wording: str = field(compare=False)
+    """What it does, with braces in place of `local`."""
 
     @property
     def tag(self) -> int:
         return zlib.crc32(self.match.encode())
 
     @property
+    def is_flowspec(self) -> bool:
+        return self.action in ("discard", "rate_limit")
+
+    @property
     def family(self) -> str:
-        """As ExaBGP names it. Only an IPv6 address puts a colon into a match."""
-        return f"ipv{6 if ':' in self.match else 4} {'unicast' if self.action == 'blackhole' else 'flow'}"
+        """As ExaBGP names it."""
+        return f"ipv{self.local.version} {'flow' if self.is_flowspec else 'unicast'}"
+
+    @property
+    def words(self) -> str:
+        return self.wording.format(name_of(self.local))
+
+    def narrowed(self, part: Prefix) -> "BgpRoute":
+        """The same flowspec rule, for a part of its destination."""
+        match = self.match.replace(f"destination {self.local};", f"destination {part};")
+        return replace(self, match=match, local=part)
 
     def __str__(self) -> str:
         """What follows `announce` or `withdraw`."""
         mark = f"large-community [ {MARK}{self.tag} ]"
-        if self.action == "blackhole":
+        if not self.is_flowspec:
             return f"route {self.match} {self.then} {mark}"
         return f"flow route {{ match {{ {self.match} }} then {{ {self.then}; {mark}; }} }}"
 
 
-def discard(match: str) -> BgpRoute:
-    return BgpRoute("discard", match, "discard")
+class FlowMatch(NamedTuple):
+    """The fields are those of a BgpRoute."""
+
+    match: str
+    local: Prefix
+    wording: str
 
 
-def rate_limit(match: str, bits_per_second: float) -> BgpRoute:
-    return BgpRoute("rate_limit", match, f"rate-limit {int(bits_per_second / 8)}")
+def discard(flow: FlowMatch) -> BgpRoute:
+    return BgpRoute("discard", flow.match, "discard", flow.local, f"discard {flow.wording}")
 
 
-def blackhole(host: Prefix, next_hop: IPv4Address | IPv6Address, communities: Iterable[str]) -> BgpRoute:
-    return BgpRoute("blackhole", str(host), f"next-hop {next_hop} community [ {' '.join(communities)} ]")
+def rate_limit(flow: FlowMatch, bits_per_second: float) -> BgpRoute:
+    wording = f"limit {flow.wording}, to {quantity(bits_per_second, 'bit/s')}"
+    return BgpRoute("rate_limit", flow.match, f"rate-limit {int(bits_per_second / 8)}", flow.local, wording)
 
 
-def flow_matches(destination: Prefix, packets: Filter) -> list[str]:
+def reroute(
+    action: Measure, prefix: Prefix, next_hop: IPv4Address | IPv6Address, communities: Iterable[str]
+) -> BgpRoute:
+    """A `blackhole`, or a route that is to `divert`."""
+    then = f"next-hop {next_hop} community [ {' '.join(communities)} ]"
+    return BgpRoute(action, str(prefix), then, prefix, f"{action} {{}}")
+
+
+def flow_matches(destination: Prefix, packets: Filter) -> list[FlowMatch]:
     """The flowspec matches of a filter: one for each source, since a rule can name only one.
 
     Raises ValueError for a filter that is out of range, or that matches every packet or none.
     """
-    packets = as_routers_see(packets, destination.version == 6)
-    terms = _packet_terms(packets, destination.version)
-    _refuse_contradictions(packets)
+    terms, words = _spelled(packets, destination.version)
     sources: list[Prefix | None] = [None]
     if packets.sources is not None:
         parsed = map(parse_prefix, packets.sources)
         sources = [each if each.prefixlen else None for each in parsed if each.version == destination.version]
     if None in sources and not _spares_some_packets(packets, destination.version):
         raise ValueError("it matches every packet, as only a blackhole may")
-    places = [[f"destination {destination}", *([f"source {each}"] if each else [])] for each in sources]
-    return [" ".join(f"{term};" for term in place + terms) for place in places]
+    return [
+        FlowMatch(
+            _joined([f"destination {destination}", *([f"source {each}"] if each else []), *terms]),
+            destination,
+            f"{words}{f' from {name_of(each)}' if each else ''} to {{}}",
+        )
+        for each in sources
+    ]
+
+
+def outgoing_match(host: Prefix, remote: Prefix, packets: Filter) -> FlowMatch:
+    """Its source is the host, whatever the filter lists. Raises ValueError as `flow_matches` does."""
+    terms, words = _spelled(packets, host.version)
+    if remote.prefixlen < _WIDEST_CUT_OFF[host.version] and not _spares_some_packets(packets, host.version):
+        raise ValueError("it matches every packet to much of the internet")
+    places = [*([f"destination {remote}"] if remote.prefixlen else []), f"source {host}"]
+    towards = name_of(remote) if remote.prefixlen else "any address"
+    return FlowMatch(_joined([*places, *terms]), host, f"{words} from {{}} to {towards}")
+
+
+def _spelled(packets: Filter, ip_version: int) -> tuple[list[str], str]:
+    """All but its addresses, as ExaBGP's terms and in words."""
+    packets = as_routers_see(packets, ip_version == 6)
+    terms = _packet_terms(packets, ip_version)
+    _refuse_contradictions(packets)
+    return terms, in_words(msgspec.structs.replace(packets, sources=None))
+
+
+def _joined(terms: list[str]) -> str:
+    return " ".join(f"{term};" for term in terms)
 
 
 def _refuse_contradictions(packets: Filter) -> None:
@@ -93,6 +156,7 @@ def _refuse_contradictions(packets: Filter) -> None:
 
 def _spares_some_packets(packets: Filter, ip_version: int) -> bool:
     """Later fragments do not count, as they are of no use without the first. Nor do jumbo packets."""
+    packets = as_routers_see(packets, ip_version == 6)
     shortest, longest = packets.packet_bytes or (0, _USUAL_MTU)
     return (
         packets.protocol is not None

@@ -1,43 +1,57 @@
 """Keeps ExaBGP, or the output of --dry-run, in step with the plan."""
 
-from collections.abc import Collection
+from collections import defaultdict
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 from ctd_worker.config.model import Config
+from ctd_worker.kafka.actions.records import Deed, moment_at
+from ctd_worker.respond import overrides
 from ctd_worker.respond.bgp.announcer import Announcer
 from ctd_worker.respond.bgp.catch_up import CatchUp
+from ctd_worker.respond.bgp.choice import Choice, Need, RouteChooser, needs_of
 from ctd_worker.respond.bgp.exabgp import ExaBgp
-from ctd_worker.respond.bgp.neighbors import FLOW_FAMILIES, UNICAST_FAMILIES
+from ctd_worker.respond.bgp.gauges import RouteGauges
 from ctd_worker.respond.bgp.plan import RoutePlan
 from ctd_worker.respond.bgp.policy import RoutePolicy
+from ctd_worker.respond.bgp.refusals import RefusalLog
 from ctd_worker.respond.bgp.routes import BgpRoute
+from ctd_worker.respond.conditions import Conditions
 from ctd_worker.respond.dry_run import show
-from ctd_worker.respond.metrics import ACTIONS, RespondMetrics
-from ctd_worker.respond.networks import ProtectedNetworks
+from ctd_worker.respond.metrics import RespondMetrics
 from ctd_worker.respond.notices import Notice
+from ctd_worker.respond.recorder import Recorder
+from ctd_worker.respond.scope import Scope
 
 _REVIEW_INTERVAL = 1.0
-"""Seconds between looks at the plan while no event comes."""
+"""Seconds between looks at the plan while nothing new comes."""
 
 
 class BgpSpeaker:
-    """With no `exabgp` it is a dry run. `now` is in epoch seconds."""
+    """With no `exabgp` it is a dry run. `now` is in epoch seconds. Making it may raise UserError."""
 
     def __init__(
         self,
         config: Config,
-        protected: ProtectedNetworks,
+        conditions: Conditions,
         exabgp: ExaBgp | None,
+        recorder: Recorder,
         metrics: RespondMetrics,
         now: float,
     ) -> None:
         self._settings = replace(config.respond, hold=0.0) if config.kafka.until_end else config.respond
-        self._policy = RoutePolicy(self._settings, protected)
-        self._plan = RoutePlan(self._settings, self._policy, metrics)
+        self._conditions = conditions
+        self._policy = RoutePolicy(conditions.scope)
+        self._refusals = RefusalLog(recorder, metrics)
+        self._plan = RoutePlan(self._settings, self._policy, self._refusals)
         self._catch_up: CatchUp | None = None
         self._topic_id: str | None = None
         self._exabgp = exabgp
-        self._metrics = metrics
+        self._recorder = recorder
+        self._gauges = RouteGauges(metrics)
+        self._chooser = RouteChooser(metrics)
+        self._choice = Choice()
+        self._reported_of_bans: defaultdict[str, set[str]] = defaultdict(set)
         self._announcer = Announcer(exabgp.send if exabgp else show)
         self._plays_back = config.kafka.until_end and config.kafka.from_beginning
         self._has_spoken = False
@@ -51,28 +65,34 @@ class BgpSpeaker:
             return None
         if not self._exabgp.answers:
             return "ExaBGP does not answer"
-        useful = FLOW_FAMILIES | UNICAST_FAMILIES if self._settings.blackhole_above else FLOW_FAMILIES
-        return (
-            None
-            if useful & self._exabgp.neighbors.open_families
-            else "no BGP session that takes our rules is up"
-        )
+        reaches = self._policy.families & self._exabgp.neighbors.open_families
+        return None if reaches else "no BGP session that takes our rules is up"
 
     def begin_pass(self, topic_id: str) -> None:
-        """The topic is about to be read from its oldest event."""
+        """The topic's history is about to be read."""
         # Old events would overrule the newer ones that the plan has taken. A topic that is made again has
         # none, and the plan is then all that is known of the open incidents.
         if topic_id == self._topic_id:
-            self._plan = RoutePlan(self._settings, self._policy, self._metrics)
+            self._plan = RoutePlan(self._settings, self._policy, self._refusals)
         self._topic_id = topic_id
         self._catch_up = None if self._plays_back else CatchUp(self._plan)
 
     def take(self, notice: Notice, now: float) -> None:
         (self._catch_up or self._plan).take(notice, now)
-        self._last_review = None
+        self.hurry()
         if self._plays_back:
-            self._announcer.announce_only(self._plan.routes(now))
-            self._has_spoken = True
+            self._speak(now)
+
+    def revise(self, scope: Scope, now: float) -> None:
+        """Follow new settings. Raises UserError, and changes nothing, if they cannot work."""
+        self._policy = RoutePolicy(scope)
+        self._plan.revise(self._policy, now)
+        if self._has_spoken and not self._catch_up:
+            self._speak(now, cause="the settings changed")
+
+    def hurry(self) -> None:
+        """Something has changed, so the next turn must look at the plan."""
+        self._last_review = None
 
     def turn(self, now: float, *, caught_up: bool) -> None:
         """Until the topic is read, routes stay as they are: for `max_age`, after which none can be needed."""
@@ -80,15 +100,14 @@ class BgpSpeaker:
             self._last_current = now
             self._review(now)
         elif self._settings.is_stale(self._last_current, now):
+            self._choice, self._has_spoken = Choice(), True
             self._announcer.announce_only([])
-            self._has_spoken = True
+            self._record(now, "the events could not be read for --max-age")
         routes: Collection[BgpRoute] = self._announcer.announced.values()
         if self._exabgp:
             self._exabgp.turn(routes if self._has_spoken else None)
             routes = self._exabgp.reaching_a_router(routes)
-        self._metrics.missing.set(len(self._announcer.announced) - len(routes))
-        for action in ACTIONS:
-            self._metrics.rules.labels(action).set(sum(route.action == action for route in routes))
+        self._gauges.count(len(self._announcer.announced), routes)
 
     def _review(self, now: float) -> None:
         if self._catch_up:
@@ -96,6 +115,57 @@ class BgpSpeaker:
             self._catch_up = self._last_review = None
         if self._last_review is None or abs(now - self._last_review) >= _REVIEW_INTERVAL:
             self._plan.forget(now)
-            leftovers = [] if self._has_spoken else self._plan.recent_routes()
-            self._announcer.announce_only(self._plan.routes(now), leftovers)
-            self._has_spoken, self._last_review = True, now
+            self._speak(
+                now, leftovers=[] if self._has_spoken or self._plays_back else self._plan.recent_routes()
+            )
+            self._last_review = now
+
+    def _speak(self, now: float, *, leftovers: Collection[BgpRoute] = (), cause: str = "") -> None:
+        needs = [*self._needs_of_bans(now), *self._plan.needs(self._conditions.overrides, now)]
+        self._choice = self._chooser.choose(needs, self._policy.scope.general.max_rules)
+        self._announcer.announce_only(self._choice.routes, leftovers)
+        self._has_spoken = True
+        self._record(now, cause)
+
+    def _needs_of_bans(self, now: float) -> Iterator[Need]:
+        commands = self._conditions.overrides
+        for ban in commands.bans(now):
+            demand = self._policy.demand_of_ban(ban)
+            self._refusals.report(ban, demand, self._reported_of_bans[ban.incident], now)
+            for rank, route in enumerate(demand.routes):
+                need = Need(route, ban, demand.causes[route], rank, ban.time)
+                yield from needs_of(need, commands.sparing(ban, now))
+
+    def _record(self, now: float, cause: str) -> None:
+        """Only a route that reaches a router stands. `cause` is why any has gone, if that is known."""
+        met, unmet = self._choice.met, dict.fromkeys(self._choice.left_out, "--max-rules is reached")
+        if self._exabgp and self._exabgp.neighbors.are_known:
+            reaching = {each.match for each in self._exabgp.reaching_a_router(self._choice.routes)}
+            unmet |= {need: "no router takes the route" for need in met if need.route.match not in reaching}
+            met = [need for need in met if need not in unmet]
+        causes = {self._deed_of(need, now).subject: why for need, why in unmet.items()}
+        for notice, why in {
+            (need.notice.incident, why): (need.notice, why) for need, why in unmet.items()
+        }.values():
+            self._refusals.note(notice, why, now)
+        self._recorder.stand(
+            [self._deed_of(need, now) for need in met],
+            lambda deed: causes.get(deed.subject) or cause or self._why_gone(deed, now),
+            now,
+            bans=False,
+        )
+        if self._exabgp:
+            self._gauges.show_victims(met, self._policy.scope)
+
+    def _deed_of(self, need: Need, now: float) -> Deed:
+        route, until = need.route, None if need.held_until is None else moment_at(need.held_until)
+        details = {"measure": route.action, "route": route.words, "match": route.match, "until": until}
+        return self._recorder.deed("announce", need.notice, need.cause, now, **details)
+
+    def _why_gone(self, deed: Deed, now: float) -> str:
+        commands = self._conditions.overrides
+        if deed.command is None:
+            return self._plan.why_gone(deed, commands, now)
+        bans = (ban for ban in commands.bans(now) if ban.event.id == deed.command)
+        sparing = [command for ban in bans for command in commands.sparing(ban, now)]
+        return overrides.in_words(sparing[0]) if sparing else overrides.BAN_IS_OVER

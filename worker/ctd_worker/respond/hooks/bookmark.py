@@ -1,8 +1,10 @@
 """Keeps a hook's progress in Kafka, as the offsets of a consumer group that has no members.
 
-Each offset's metadata is the topic's id and then the open incidents, separated by spaces.
+Each offset's metadata is the topic's id, `@` and an offset if any incident is open, and then the open
+incidents, separated by spaces.
 """
 
+import re
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -34,6 +36,13 @@ class Progress:
     """Every event before it has been served."""
     open_incidents: frozenset[str] = frozenset()
     """Those of which the hook has heard the opening, and not the closing."""
+    oldest_open: int | None = None
+    """From this offset on, the topic has an event of each of those. None if that is not known."""
+
+    @property
+    def needed_from(self) -> int:
+        """Where a restart must begin to read."""
+        return min(self.offset, self.oldest_open or 0) if self.open_incidents else self.offset
 
 
 class Bookmark:
@@ -115,7 +124,12 @@ class Bookmark:
         """Offsets that Kafka's own tools have set come without metadata, and are believed."""
         topic_id, *incidents = (place.metadata or "").split() or [self._feed.topic_id]
         is_ours = topic_id == self._feed.topic_id and place.offset <= self._feed.history[place.partition]
-        return Progress(place.offset if is_ours else 0, frozenset(incidents))
+        oldest = int(incidents.pop(0)[1:]) if incidents and re.fullmatch(r"@[0-9]+", incidents[0]) else None
+        return (
+            Progress(place.offset, frozenset(incidents), oldest)
+            if is_ours
+            else Progress(0, frozenset(incidents))
+        )
 
     def _places(self, progress: dict[int, Progress]) -> list[TopicPartition]:
         left_out = sum(max(0, len(each.open_incidents) - MOST_OPEN) for each in progress.values())
@@ -133,4 +147,5 @@ class Bookmark:
         ]
 
     def _metadata(self, progress: Progress) -> str:
-        return " ".join([self._feed.topic_id, *sorted(progress.open_incidents)[:MOST_OPEN]])
+        oldest = [] if progress.oldest_open is None else [f"@{progress.oldest_open}"]
+        return " ".join([self._feed.topic_id, *oldest, *sorted(progress.open_incidents)[:MOST_OPEN]])

@@ -113,11 +113,11 @@ class Courier:
         return not self._attempts and not self._next_in_line(most_attempts)
 
     def add(self, delivery: Delivery, now: float) -> None:
-        self.queues.setdefault(delivery.notice.victim, deque()).append(Errand(delivery, now))
+        self.queues.setdefault(delivery.notice.local, deque()).append(Errand(delivery, now))
 
     def remove(self, errand: Errand, outcome: str | None) -> None:
         """Take an errand off its queue, and count it under `outcome`."""
-        victim = errand.delivery.notice.victim
+        victim = errand.delivery.notice.local
         self.queues[victim].remove(errand)
         if not self.queues[victim]:
             del self.queues[victim]
@@ -184,7 +184,7 @@ class Courier:
         if self.running or not allowed:
             return
         self._allowance.spend(now)
-        waiting = [errand for head in due for errand in self.queues[head.delivery.notice.victim]]
+        waiting = [errand for head in due for errand in self.queues[head.delivery.notice.local]]
         if len(waiting) > allowed:
             self._begin(waiting, launch_summary([errand.delivery for errand in waiting]), now)
         else:
@@ -231,7 +231,7 @@ class Courier:
             takes_others=errand.failing_since is not None and self._last_success >= errand.failing_since,
             blocks_new_attack=any(
                 other.delivery.notice.incident != notice.incident and not other.delivery.closes
-                for other in self.queues[notice.victim]
+                for other in self.queues[notice.local]
             ),
         )
 

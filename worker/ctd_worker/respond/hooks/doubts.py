@@ -23,7 +23,7 @@ class Followed:
 
 
 class DoubtScreen:
-    """It must be shown the whole topic, from the oldest event on."""
+    """It must be shown the events of the last day."""
 
     def __init__(self, doubts: Doubts) -> None:
         self._doubts = doubts
@@ -57,12 +57,12 @@ class DoubtScreen:
         certain = not notice.event.doubtful
         heard = certain or self._hears_of_doubt(notice)
         if heard and not certain and self._doubts is Doubts.DAILY:
-            self._last_told.pop(notice.victim, None)
-            self._last_told[notice.victim] = notice
+            self._last_told.pop(notice.local, None)
+            self._last_told[notice.local] = notice
         return Followed(heard, certain, notice.published)
 
     def _hears_of_doubt(self, notice: Notice) -> bool:
         if self._doubts is Doubts.DAILY:
-            last = self._last_told.get(notice.victim)
+            last = self._last_told.get(notice.local)
             return notice.event.recurs <= 0 or last is None or abs(notice.dated - last.dated) >= DAY
-        return self._doubts is Doubts.ALL
+        return True

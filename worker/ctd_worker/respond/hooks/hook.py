@@ -1,5 +1,6 @@
 """What a webhook and a script have in common."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Protocol
@@ -13,7 +14,6 @@ class Doubts(Enum):
     ALL = auto()
     DAILY = auto()
     """For people: a recurring one once a day at most, and the news that one has turned certain."""
-    NONE = auto()
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,12 +23,18 @@ class Delivery:
     """The incident has had no event for --max-age, and `notice` is its last."""
     confirms: bool = False
     """The incident was doubtful until this event, which is news even to a hook that takes no updates."""
+    cause: str = ""
+    """Why it comes, if that is not its event's arrival. The hook's position then does not wait for it."""
+    lifts: bool = False
+    """Its ban must go, whether or not the incident goes on."""
 
     @property
     def closes(self) -> bool:
-        return self.expired or self.notice.ends
+        return self.expired or self.lifts or self.notice.ends
 
     def __str__(self) -> str:
+        if self.lifts and not self.notice.ends:
+            return f"the unban after {self.notice}"
         return f"the expiry after {self.notice}" if self.expired else str(self.notice)
 
 
@@ -59,6 +65,12 @@ class Hook(Protocol):
 
     def covers(self, notice: Notice) -> bool:
         """Whether this victim concerns the hook."""
+
+    def standing(self, now: float) -> Mapping[str, Notice]:
+        """By digest, what it must hear of besides incidents: a notice for each ban or route that stands."""
+
+    def end_of(self, incident: str) -> Notice | None:
+        """The notice that closes one of those, if it is known to be over."""
 
     def describe(self, delivery: Delivery) -> str:
         """What `send` would do, on one line."""

@@ -5,7 +5,8 @@ import json
 import re
 import time
 from base64 import b64encode
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from email.utils import mktime_tz, parsedate_tz
 from http.client import HTTPException
 from importlib.metadata import version
@@ -13,9 +14,11 @@ from urllib.error import HTTPError, URLError
 from urllib.parse import unquote, urlsplit
 from urllib.request import HTTPRedirectHandler, Request, build_opener
 
+import msgspec
+
+from ctd_worker.respond.conditions import Conditions
 from ctd_worker.respond.hooks.chat import chat_text, summary_text
 from ctd_worker.respond.hooks.hook import Delivery, Doubts, HookError
-from ctd_worker.respond.networks import ProtectedNetworks
 from ctd_worker.respond.notices import Notice
 
 
@@ -33,9 +36,9 @@ class Webhook:
     bans = False
     doubts = Doubts.ALL
 
-    def __init__(self, name: str, url: str, timeout: float, protected: ProtectedNetworks) -> None:
+    def __init__(self, name: str, url: str, timeout: float, conditions: Conditions) -> None:
         self.name = name
-        self._protected = protected
+        self._conditions = conditions
         self._timeout = timeout
         self._opener = build_opener(_NoRedirects)
         self._headers = {
@@ -49,7 +52,13 @@ class Webhook:
             self._headers["Authorization"] = f"Basic {b64encode(login.encode()).decode()}"
 
     def covers(self, notice: Notice) -> bool:
-        return not self._protected.ignores(notice.victim)
+        return not self._conditions.scope.protected.ignores(notice.local)
+
+    def standing(self, now: float) -> Mapping[str, Notice]:
+        return {}
+
+    def end_of(self, incident: str) -> Notice | None:
+        return None
 
     def describe(self, delivery: Delivery) -> str:
         return f"post {delivery}"
@@ -78,15 +87,29 @@ class ChatWebhook(Webhook):
     every_event = False
     doubts = Doubts.DAILY
 
+    def standing(self, now: float) -> Mapping[str, Notice]:
+        return {key: notice for key, notice in self._conditions.reroutings.items() if not notice.ends}
+
+    def end_of(self, incident: str) -> Notice | None:
+        return self._conditions.reroutings.get(incident)
+
     def describe(self, delivery: Delivery) -> str:
-        return chat_text(delivery)
+        return chat_text(self._named(delivery))
 
     def send(self, delivery: Delivery) -> None:
-        self._post(json.dumps({"text": chat_text(delivery)}).encode(), [delivery])
+        self._post(json.dumps({"text": self.describe(delivery)}).encode(), [delivery])
 
     def send_summary(self, deliveries: Sequence[Delivery]) -> None:
         """Like `send`, with one message for all."""
-        self._post(json.dumps({"text": summary_text(deliveries)}).encode(), deliveries)
+        text = summary_text([self._named(each) for each in deliveries])
+        self._post(json.dumps({"text": text}).encode(), deliveries)
+
+    def _named(self, delivery: Delivery) -> Delivery:
+        """With the customers of our own file, if its event names none."""
+        notice = delivery.notice
+        names = notice.event.customers or self._conditions.scope.names_in(notice.local)
+        event = msgspec.structs.replace(notice.event, customers=names)
+        return replace(delivery, notice=replace(notice, event=event))
 
 
 def seconds_to_wait(retry_after: str, now: float) -> float:
