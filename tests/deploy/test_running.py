@@ -153,8 +153,8 @@ def test_the_demo_stack_fills_every_panel_and_pages(compose_up, container, spawn
     # The rules' own cases use made-up series, so they would not notice a renamed metric or label.
     for rule in ALERTS + RESPOND_ALERTS:
         for selector in re.findall(r"\bctd_\w+(?:\{[^}]*\})?", rule["expr"]):
-            # A dry run has no neighbors. The tests with ExaBGP check that metric.
-            if selector != "ctd_respond_neighbor_up":
+            # A dry run has no neighbors and no routes. The tests with ExaBGP check those metrics.
+            if selector.removeprefix("ctd_respond_") not in ("neighbor_up", "blackholed", "dropped_ratio"):
                 # No attack of this stack leaves the network, and its workers are all of this release.
                 selector = re.sub(r'direction(="outgoing"|!~"\.\+")', 'direction="incoming"', selector)
                 assert prometheus.values(selector), f"{rule['alert']} reads {selector}, which has no series"

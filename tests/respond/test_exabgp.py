@@ -47,6 +47,9 @@ def test_every_kind_of_route_reaches_the_router_and_no_crash_strands_one(
     table = router.table()
     assert table.keys() == rates.keys() | lasting | blackholes
     assert {name: table[name][EXTENDED_COMMUNITIES]["value"][0]["rate"] for name in rates} == rates
+    produce(kafka, topic, [event("update", filters=[*filters, senders], dropped_share=0.25)])
+    dropped = {"name": "ctd_respond_dropped_ratio", "victim": "203.0.113.10"}
+    host.wait_for(lambda: host.metrics().value(**dropped) == 0.25, "the share that is dropped")
     assert all(table[name][COMMUNITIES]["communities"] == [65535 << 16 | 666] for name in blackholes)
 
     # With these settings the topic no longer explains the routes, so only ExaBGP's own list shows them.

@@ -47,7 +47,7 @@ class Order:
 
 
 @dataclass(slots=True)
-class _Case:
+class _Account:
     """What the topic has of one incident."""
 
     latest: Notice
@@ -76,12 +76,12 @@ class CommandDesk:
 
     def false_alarm(self, order: Order, incident_id: str | None) -> FalseAlarm:
         self._require_ours(order.victim)
-        case = self._case_to_mark(order.victim, incident_id)
-        event = msgspec.json.decode(case.telling.raw, type=Event)
+        account = self._account_to_mark(order.victim, incident_id)
+        event = msgspec.json.decode(account.telling.raw, type=Event)
         marks = [each for each in self._in_force(FalseAlarm, order.victim) if each.event.id == event.id]
         bans = [each for each in self.near(order.victim) if isinstance(each, Ban)]
         replaced: list[Override] = [*marks, *(ban for ban in bans if holds(order.victim, ban.prefix))]
-        return FalseAlarm(**self._signed(order, replaced), event=event, peak=case.latest.peak)
+        return FalseAlarm(**self._signed(order, replaced), event=event, peak=account.latest.peak)
 
     def ban(self, order: Order, seconds: float, blackhole: bool | None) -> Ban:
         """With `blackhole` None, a host is blackholed, unless it only attacks others."""
@@ -92,7 +92,7 @@ class CommandDesk:
             raise UserError(f"{name} is inside --ignore")
         if blackhole and not is_host(victim):
             raise UserError(f"only a single host is blackholed; give --filters to ban {name}")
-        still_open = self._open(self._cases(victim, self._config.respond.max_age))
+        still_open = self._open(self._accounts(victim, self._config.respond.max_age))
         events = tuple(each.latest.event for each in still_open if each.latest.event.filters)
         if blackhole is None:
             # A blackhole drops what goes to a host, and would not stop what it sends.
@@ -147,17 +147,17 @@ class CommandDesk:
         if self._protected.networks and not any(shared(each, victim) for each in self._protected.networks):
             raise UserError(f"{name_of(victim)} is outside --protect")
 
-    def _case_to_mark(self, victim: Prefix, incident_id: str | None) -> _Case:
-        cases = self._cases(victim, MARKABLE_DAYS * 86_400)
+    def _account_to_mark(self, victim: Prefix, incident_id: str | None) -> _Account:
+        accounts = self._accounts(victim, MARKABLE_DAYS * 86_400)
         if incident_id:
-            cases = [each for each in cases if each.latest.event.id == incident_id]
-        if not cases:
+            accounts = [each for each in accounts if each.latest.event.id == incident_id]
+        if not accounts:
             named = f" {incident_id}" if incident_id else ""
             raise UserError(
                 f"{name_of(victim)} has had no incident{named} in the last {MARKABLE_DAYS} days; "
                 "give --for to keep its routes away for a time"
             )
-        candidates = self._open(cases) or cases[-1:]
+        candidates = self._open(accounts) or accounts[-1:]
         candidates = [each for each in candidates if each.latest.local == victim] or candidates
         if len(candidates) > 1:
             named = ", ".join(
@@ -166,27 +166,27 @@ class CommandDesk:
             raise UserError(f"{name_of(victim)} has several open incidents; give --incident one of {named}")
         return candidates[0]
 
-    def _open(self, cases: Sequence[_Case]) -> list[_Case]:
+    def _open(self, accounts: Sequence[_Account]) -> list[_Account]:
         """Of one victim's, only the last counts: an earlier one has lost its end."""
-        last = {(each.latest.local, each.latest.remote): each for each in cases}
+        last = {(each.latest.local, each.latest.remote): each for each in accounts}
         is_stale = self._config.respond.is_stale
         return [
             each for each in last.values() if not (each.latest.ends or is_stale(each.latest.dated, self._now))
         ]
 
-    def _cases(self, victim: Prefix, seconds: float) -> list[_Case]:
+    def _accounts(self, victim: Prefix, seconds: float) -> list[_Account]:
         """The incidents of the victim, or of a carpet that holds it, with the latest last. 0 reads all."""
-        cases: dict[str, _Case] = {}
+        accounts: dict[str, _Account] = {}
         try:
             with closing(EventFeed(self._config.kafka, RespondMetrics())) as feed:
                 feed.begin(feed.offsets_since(self._now - seconds if seconds else 0))
                 while not feed.caught_up:
                     for notice in (each for each in feed.read(_POLL) if holds(each.local, victim)):
-                        case = cases.setdefault(notice.incident, _Case(notice, notice))
-                        case.latest = notice.after(case.latest)
-                        case.telling = notice if notice.event.filters else case.telling
+                        account = accounts.setdefault(notice.incident, _Account(notice, notice))
+                        account.latest = notice.after(account.latest)
+                        account.telling = notice if notice.event.filters else account.telling
                     if not feed.broker_up:
                         raise KafkaException("Kafka does not answer")
         except KafkaException as error:
             raise UserError(f"cannot read {self._config.kafka.output_topic}: {describe(error)}") from None
-        return sorted(cases.values(), key=lambda case: case.latest.published)
+        return sorted(accounts.values(), key=lambda account: account.latest.published)
