@@ -69,6 +69,8 @@ def test_exporters_are_bounded_and_a_retired_one_makes_room(monkeypatch):
     for name in ("old", "new", ""):
         watch.hear(Exporter(name))
     assert watch.read("silence_seconds").keys() == {"old"}
+    labels = {"bound": "exporter_series", "loss": "detail"}
+    assert watch.registry.get_sample_value("ctd_bound_reached_total", labels) == 1
     watch.now = RETIRED_SECONDS + 1
     watch.hear(Exporter("new"))
     assert watch.read("silence_seconds").keys() == {"new"}

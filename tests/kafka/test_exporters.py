@@ -1,11 +1,19 @@
 """sFlow and IPFIX in one deployment, and what /metrics says of their exporters."""
 
+import json
 import time
+from dataclasses import replace
 
+import msgspec
+import numpy as np
 import pytest
 from confluent_kafka import Producer
 
+from ctd_worker.event_time.partition_dating import UNDATED, date_block
+from ctd_worker.event_time.timing import Timing
 from ctd_worker.flows.native import to_json_lines
+from ctd_worker.kafka.roles.bucket import abridged
+from ctd_worker.kafka.state.migration import read_dating
 from tests.support.exporters import SAMPLING, VICTIM, Exporter, arriving
 from tests.support.rig import NEVER_IDLE, Rig
 from tests.support.topics import client_settings, create_topic
@@ -73,3 +81,20 @@ def test_bucket_workers_delay_ipfix_for_the_detector_and_show_the_exporters(kafk
     assert detector.wait_for(rig.events, "the start")[0]["victim"] == VICTIM
     assert bucket.value("ctd_exporter_records_total") == collector.sent
     assert detector.value("ctd_exporter_records_total") is None
+
+
+def test_the_note_on_an_offset_has_room_for_any_number_of_exporters():
+    caches = [Exporter(f"192.0.2.{10 + n}", "short timeout", slow_by=10_000_000.5 + n) for n in range(100)]
+    flows, _ = arriving([Exporter("192.0.2.1"), *caches], 5)
+    flows = replace(flows, origin=np.arange(len(flows)))
+    known = date_block(flows, flows.received, flows.received[-1], UNDATED, [], Timing()).known
+    assert len(known.feed_clocks.clocks) == len(known.tardiness.delays) == 100
+    note = json.dumps({"dating": msgspec.to_builtins(abridged(known))})
+    assert len(note) < 3800
+    assert read_dating(json.loads(note)) == abridged(known)
+
+
+def test_a_note_from_before_exporters_were_followed_is_read():
+    old = json.loads(msgspec.json.encode(UNDATED)) | {"version": 2, "reached": 5.0}
+    del old["feed_clocks"], old["tardiness"]
+    assert read_dating({"dating": old}) == msgspec.structs.replace(UNDATED, reached=5.0)

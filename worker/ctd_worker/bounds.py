@@ -34,6 +34,12 @@ class Bound(Enum):
         "detail",
         "too many exporters have fallen silent one after another, so the usual traffic of the lightest fades",
     )
+    FEEDS = (
+        "verdicts",
+        "too many exporters on one partition have wrong clocks or flow caches, so some of their records may "
+        "be late; key the collector's messages by exporter, over more partitions",
+    )
+    EXPORTER_SERIES = ("detail", "there are too many exporters, so the newest have no metrics of their own")
     LONG_FLOWS = ("detail", "too many long flows run, so the slowest count only in the step of their record")
     UNTIMED_STREAMS = (
         "detail",

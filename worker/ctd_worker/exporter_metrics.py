@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from prometheus_client import CollectorRegistry, Counter, Gauge
 
 from ctd_worker.bound_watch import BoundWatch
+from ctd_worker.bounds import Bound
 from ctd_worker.flows.exporters import UNNAMED
 from ctd_worker.flows.records import Flows
 from ctd_worker.steps.census import ExporterCount, take_census
@@ -105,6 +106,7 @@ class ExporterMetrics:
         name = count.name
         if name not in self._exporters:
             if len(self._exporters) >= EXPORTERS_SHOWN:
+                self._bounds.reached(Bound.EXPORTER_SERIES)
                 return
             new = self._exporters[name] = _Exporter(now)
             self._silence.labels(name).set_function(lambda: self._clock() - new.heard_at)

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ctd_worker.bounds import Bound
 from ctd_worker.event_time.feed_clocks import NO_FEED_CLOCKS, FeedClocks, Mending, mend_clocks
 from ctd_worker.event_time.timing import Timing
 from ctd_worker.flows.records import Flows
@@ -32,6 +33,7 @@ class FileClocks:
         for flows in batches:
             ts, known, unfollowed = self._judge(flows, known, elsewhere)
             moved = np.isfinite(ts)
+            self._metrics.bounds.reached(Bound.FEEDS, unfollowed)
             if moved.any() and self._throttle.allows("moved"):
                 log.warning("some records came from a slow or fast clock, and were moved by its offset")
             yield replace(flows, ts=np.where(moved, ts, flows.ts))

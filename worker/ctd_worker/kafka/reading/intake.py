@@ -10,6 +10,7 @@ from operator import attrgetter
 
 import numpy as np
 
+from ctd_worker.bounds import Bound
 from ctd_worker.config.model import Config
 from ctd_worker.event_time.parcel import Times
 from ctd_worker.event_time.partition_dating import UNDATED, Dated, Dating, date_block
@@ -98,6 +99,7 @@ class Intake:
         self._note_redated(dated.moved, "came from a slow or fast clock, and were moved by its offset")
         metrics.carried.inc(dated.carried)
         metrics.delayed.inc(dated.delayed)
+        metrics.bounds.reached(Bound.FEEDS, dated.unfollowed)
         return dated
 
     def _others(self, partition: int) -> list[Dating]:

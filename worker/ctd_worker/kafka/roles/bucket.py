@@ -48,7 +48,7 @@ def has_run_before(clients: Clients, admin: AdminClient, settings: KafkaSettings
         return bool(committed(onlooker, inputs, survey.of(inputs).partitions))
 
 
-def _abridged(dating: Dating) -> Dating:
+def abridged(dating: Dating) -> Dating:
     """With the largest offsets and delays alone. A successor learns the others anew from their records."""
     replace = msgspec.structs.replace
     clocks = nlargest(_FEEDS_NOTED, dating.feed_clocks.clocks, lambda clock: abs(clock.offset))
@@ -162,7 +162,7 @@ class BucketRole:
     def _note(self, partition: int) -> dict[str, Any]:
         note = self._pace_note(partition)
         if dating := self._source.intake.dating.get(partition):
-            note["dating"] = msgspec.to_builtins(_abridged(dating))
+            note["dating"] = msgspec.to_builtins(abridged(dating))
         return note
 
     def _pace_note(self, partition: int) -> dict[str, Any]:
