@@ -41,8 +41,8 @@ class Routers(Sampled):
             for each in self.parts
         ]
 
-    def games(self, end):
-        for server, pps in zip(GAMES, (60_000, 70_000, 80_000), strict=True):
+    def games(self, end, scale=1):
+        for server, pps in zip(GAMES, scale * np.array([60_000, 70_000, 80_000]), strict=True):
             self.spray(self.pool(400), server, 0, end, pps, (60, 240), sport=self.ports(400), dport=30_000)
 
     def silence(self, exporter, start, end):
@@ -87,6 +87,82 @@ def test_nothing_is_forgotten_while_it_cannot_be_seen(fault):
 
 
 @pytest.mark.parametrize(
+    ("fault", "start", "end"), [(Routers.silence, 30, 330), (Routers.lose_rate, 20, 130)]
+)
+def test_a_young_model_forgets_nothing_either(fault, start, end):
+    traffic = Routers(end + 60)
+    traffic.games(end + 60, scale=2)
+    traffic.all_through("edge")
+    fault(traffic, "edge", start, end)
+    assert not traffic.events()
+
+
+def test_long_flows_that_still_counted_when_the_silence_was_noticed_are_not_forgotten():
+    traffic = Routers(2100)
+    for first in range(-300, 0, 20):
+        traffic.cached(
+            traffic.pool(20), OTHER, first, first + 2100, 8000, traffic.rng.integers(60, 240, 20), 300
+        )
+    traffic.all_through("edge")
+    traffic.silence("edge", 400, 1700)
+    slabs, steady = traffic.slabs(), make_detector(DetectorSettings())
+    assert not feed(steady, slabs[:350])
+    restarted = make_detector(DetectorSettings(), restored(steady.to_state()))
+    assert not feed(steady, slabs[350:]) + feed(restarted, slabs[350:])
+    assert encode_state(restarted.to_state()) == encode_state(steady.to_state())
+    assert not steady.to_state().sight.set_aside
+
+
+def test_hosts_that_another_exporter_shows_too_keep_their_past_for_over_an_hour():
+    traffic = Routers(4200, rate=16_000)
+    for exporter, scale in (("core", 0.25), ("edge", 2)):
+        traffic.games(4200, scale)
+        traffic.all_through(exporter)
+    traffic.silence("edge", 300, 4100)
+    assert not traffic.events()
+
+
+def test_the_pauses_of_idle_exporters_keep_no_other_hosts_past():
+    traffic = Routers(3300, rate=8000)
+    traffic.spray(traffic.pool(400), OTHER, 0, 600, 60_000, (60, 240), dport=30_000)
+    traffic.spray(None, OTHER, 3200, 3300, 70_000, (60, 240), dport=30_000)
+    traffic.all_through("core")
+    for first in (100, 300, 500):
+        traffic.add(np.arange(first, 3300, 660), traffic.pool(5), SERVER)
+        traffic.all_through(f"idle-{first}")
+    assert victims(traffic.events()) == [OTHER]
+
+
+def test_the_silence_of_a_busy_exporter_outlasts_those_of_idle_ones(monkeypatch):
+    monkeypatch.setattr(out_of_sight, "MAX_SILENCES", 2)
+    traffic = Routers(1300)
+    traffic.games(1300, scale=2)
+    traffic.all_through("edge")
+    traffic.silence("edge", 100, 1200)
+    for time in (10, 300, 500):
+        traffic.add(time, traffic.pool(1), SERVER)
+        traffic.all_through(f"idle-{time}")
+    assert not traffic.events()
+
+
+def test_a_prefix_gets_its_past_back_too():
+    traffic = Routers(1400, rate=16_000)
+    traffic.spray(traffic.pool(2000), block("198.18.0.0/24", 200), 0, 1400, 400_000, (60, 240), dport=30_000)
+    traffic.all_through("edge")
+    traffic.silence("edge", 100, 1300)
+    assert not traffic.events()
+
+
+def test_a_flood_soon_after_the_first_sampling_rate_is_found():
+    traffic = Routers(200)
+    traffic.games(200)
+    traffic.spray(None, GAMES[0], 150, 200, 200_000, (100, 1400))
+    traffic.all_through("edge")
+    traffic.lose_rate("edge", 0, 120)
+    assert victims(traffic.events()) == [GAMES[0]]
+
+
+@pytest.mark.parametrize(
     ("fault", "start", "end"),
     [(Routers.lose_rate, 0, 122), (Routers.silence, 0, 302), (Routers.silence, 100, 4002)],
     ids=["rate 0 at first", "joins", "returns after an hour"],
@@ -109,6 +185,15 @@ def test_a_flood_that_wakes_an_idle_exporter_is_found(targets):
         traffic.visitors(target, 200, 230, 8000)
     traffic.all_through("backup")
     assert victims(traffic.events()) == targets[:1]
+
+
+@pytest.mark.parametrize("protect", [(), (SERVER, OTHER)], ids=["all", "protected"])
+def test_a_victims_answers_do_not_make_an_idle_exporter_a_newcomer(protect):
+    traffic = Routers(230)
+    forged = traffic.spray(None, OTHER, 200, 230, 25_000, 60, proto=6, dport=80, tcp_flags=0x02)
+    traffic.reverse(forged, tcp_flags=0x12)
+    traffic.all_through("backup")
+    assert victims(traffic.events(protect=protect)) == [OTHER]
 
 
 def flood_behind(exporter, end, flood_until):

@@ -64,6 +64,7 @@ class TrafficModel:
         inflow = self.former_scopes.mark(without_expected(inflow, policy.expected), self.what.ticks.count)
         inflow = self.sight.mark(inflow, self.who, victims.open_attacks)
         targets = find_targets(inflow)
+        self.sight.put_back(inflow, targets, self.what, self.who)
         with self._timing("what"):
             what = self.what.observe(inflow, targets, _streams_to(inflow, victims.inherited))
         with self._timing("who"):

@@ -15,8 +15,14 @@ from ctd_worker.stored import Part
 
 SILENT_SECONDS = 120.0
 """An exporter is silent after so long. Collectors that flush once a minute stay below it."""
-FORGOTTEN_SECONDS = 3600.0
-"""After a longer silence its traffic has changed, so it is new when it returns."""
+UNHEARD_SHARE = 0.2
+"""A young model's means fade faster. So a busy exporter is missed after this share of the model's age."""
+CHANGED_SECONDS = 3600.0
+"""After a longer silence its traffic has changed, so it gets a warm-up when it returns."""
+FORGOTTEN_SECONDS = 24 * 3600.0
+"""A busy exporter is awaited for so long, and any other for `CHANGED_SECONDS`."""
+RESCALED_WARMUP_SECONDS = 20.0
+"""Where only the rates were too low, these few steps show them. A flood that begins in them is learned."""
 RECORDS_OF_A_BUSY_ONE = 60.0
 """In about ten minutes. The pauses of an exporter with fewer are not worth a warning."""
 
@@ -57,6 +63,10 @@ class KnownExporter(Part, frozen=True, tag=3):
     """When the present silence was noticed."""
     arrival: Arrival | None
 
+    @property
+    def is_busy(self) -> bool:
+        return self.records >= RECORDS_OF_A_BUSY_ONE
+
 
 class StoredExporters(Part, frozen=True, tag=3):
     tick: int
@@ -75,8 +85,8 @@ class Hearing(NamedTuple):
     """What one step has shown."""
 
     any_fell_silent: bool
-    silences_over: set[int]
-    """The `silent_tick` of each exporter that is back."""
+    returned: dict[int, int]
+    """By the key of each exporter that is back, the `silent_tick` that it had."""
 
 
 class ExporterMemory:
@@ -84,7 +94,10 @@ class ExporterMemory:
 
     def __init__(self, settings: DetectorSettings, stored: StoredExporters) -> None:
         self._settings = settings
-        self._silent, self._forgotten = map(settings.steps_in, (SILENT_SECONDS, FORGOTTEN_SECONDS))
+        self._silent, self._changed, self._forgotten = map(
+            settings.steps_in, (SILENT_SECONDS, CHANGED_SECONDS, FORGOTTEN_SECONDS)
+        )
+        self._rescaled_warmup = min(settings.steps_in(RESCALED_WARMUP_SECONDS), settings.warmup_steps)
         self._memory = settings.memory(MEAN_SECONDS)
         self.tick, self.known = stored.tick, dict(stored.known)
         self.silences = Counter[Silence]()
@@ -93,16 +106,22 @@ class ExporterMemory:
     def hear(self, slab: Slab) -> Hearing:
         """Call it once for each step, before the step is judged."""
         self.tick += 1
-        over = set()
+        returned = {}
         for key, count in slab.exporters.items():
             before, rating = self.known.get(key), Rating.of(count)
-            if before is None and len(self.known) < MAX_EXPORTERS:
-                self.known[key] = self._newcomer(count, slab.step)
-            elif before and (rating > Rating.NONE or before.rating == Rating.NONE):
-                if before.silent_tick is not None:
-                    over.add(before.silent_tick)
+            if before is None:
+                if len(self.known) < MAX_EXPORTERS:
+                    self.known[key] = self._newcomer(count, slab.step)
+                continue
+            if self.tick - before.heard_tick > self._changed:
+                self.known[key] = replace(self._newcomer(count, slab.step), resumed_step=slab.step)
+            elif rating > Rating.NONE or before.rating == Rating.NONE:
                 self.known[key] = self._heard_again(before, count, slab.step)
-        return Hearing(self._notice_silences(), over)
+            else:
+                continue
+            if before.silent_tick is not None:
+                returned[key] = before.silent_tick
+        return Hearing(self._notice_silences(), returned)
 
     def watched_between(self, keys: Iterable[int]) -> tuple[int, int] | None:
         """The first and last step of the latest time in which any of these was heard without a silence."""
@@ -127,28 +146,32 @@ class ExporterMemory:
         arrival, rating = before.arrival, max(int(Rating.of(count)), before.rating)
         if rating > before.rating:
             arrival = Arrival(self.tick, step, is_rescaled=True)
-        elif arrival and (
-            self.tick - arrival.tick < self._settings.warmup_steps or step < arrival.warmed_step
-        ):
+        elif arrival and (self.tick - arrival.tick < self._warmup_of(arrival) or step < arrival.warmed_step):
             arrival = replace(arrival, warmed_step=step)
         was_silent = step - before.heard_step > self._silent
-        if was_silent and before.silent_tick is None:
+        if was_silent and self.tick - before.heard_tick <= self._silent:
             self._count_silence(before)  # All exporters were silent, so no step could notice it.
         # A step before the last one means that the clock was reset.
         resumed_step = step if was_silent or step < before.heard_step else before.resumed_step
         records = before.records * self._memory ** (self.tick - before.heard_tick) + count.records
         return KnownExporter(before.name, rating, records, self.tick, step, resumed_step, None, arrival)
 
+    def _warmup_of(self, arrival: Arrival) -> int:
+        return self._rescaled_warmup if arrival.is_rescaled else self._settings.warmup_steps
+
     def _notice_silences(self) -> bool:
-        unheard = [item for item in self.known.items() if self.tick - item[1].heard_tick >= self._silent]
-        for key, exporter in unheard:
-            if self.tick - exporter.heard_tick >= self._forgotten:
-                del self.known[key]
-            elif exporter.silent_tick is None:
-                self.known[key] = replace(exporter, silent_tick=self.tick)
+        any_fell_silent = False
+        for key, exporter in [item for item in self.known.items() if item[1].heard_tick < self.tick]:
+            unheard = self.tick - exporter.heard_tick
+            if unheard == self._silent:
                 self._count_silence(exporter)
-        return any(exporter.silent_tick is None for _, exporter in unheard)
+            is_missed = exporter.is_busy and unheard >= UNHEARD_SHARE * exporter.heard_tick
+            if unheard >= (self._forgotten if exporter.is_busy else self._changed):
+                del self.known[key]
+            elif exporter.silent_tick is None and (is_missed or unheard >= self._silent):
+                self.known[key], any_fell_silent = replace(exporter, silent_tick=self.tick), True
+        return any_fell_silent
 
     def _count_silence(self, exporter: KnownExporter) -> None:
         if exporter.name:
-            self.silences[Silence(exporter.name, exporter.records >= RECORDS_OF_A_BUSY_ONE)] += 1
+            self.silences[Silence(exporter.name, exporter.is_busy)] += 1

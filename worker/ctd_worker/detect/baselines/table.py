@@ -33,6 +33,9 @@ class Means(Part, frozen=True, tag=3):
     lines: Floats
     """Those of a `Stack`."""
 
+    def where(self, chosen: Mask) -> "Means":
+        return Means(self.keys[chosen], self.lines[:, chosen])
+
 
 @dataclass(frozen=True, slots=True)
 class Entries:

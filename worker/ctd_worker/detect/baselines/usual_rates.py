@@ -30,6 +30,8 @@ ALWAYS_LEARNED_FLOORS = 0.25
 """It may count as this many default floors more, so that a mean can rise from nothing."""
 VANISHED_SHARE = 0.7
 """Traffic whose smoothed rate has fallen below this share of its mean may have gone out of sight."""
+UNVANISHED_WEIGHT = 0.1
+"""Other traffic may be about to: long flows are still counted, and a short silence hardly shows."""
 
 _NOTABLE_PPS = 1.0
 """A slower cell gets no entry in the table."""
@@ -135,11 +137,11 @@ class UsualRates:
         )
         return expected
 
-    def vanished(self, ticks: Ticks, most: int) -> Means:
-        """Between steps: the heaviest means whose traffic has lately fallen away."""
+    def most_at_stake(self, ticks: Ticks, most: int) -> Means:
+        """Between steps: the heaviest means, and above all those whose traffic has lately fallen away."""
         mean, recent = self._faded(self.table.read(self.table.keys), ticks.between_steps)
-        cells = np.flatnonzero(recent.packets < VANISHED_SHARE * mean.packets)
-        cells = cells[largest(_load(mean[cells]), most)]
+        weights = np.where(recent.packets < VANISHED_SHARE * mean.packets, 1.0, UNVANISHED_WEIGHT)
+        cells = largest(_load(mean) * weights, most)
         return Means(self.table.keys[cells], mean[cells].lines)
 
     def lift(self, earlier: Means, ticks: Ticks) -> None:
