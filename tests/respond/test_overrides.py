@@ -1,5 +1,7 @@
 """What operators' commands do to routes and to a script's bans, and what is recorded."""
 
+import random
+
 import pytest
 
 from ctd_worker.respond.conditions import reroutings_in
@@ -237,6 +239,33 @@ def test_bans_follow_new_settings_at_once():
         run.conditions.scope = conditions_of(max_age=MAX_AGE, **chosen).scope
         run.wait(2)
     assert run.calls == [BAN, UNBAN, BAN, UNBAN]
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_whatever_happens_the_script_is_left_with_the_ban_that_is_due(seed):
+    rng, run, incident, commands = random.Random(seed), script(), None, []
+    for step in range(25):
+        move = rng.choice(["event", "event", "end", "release", "ban", "undo", "restart", "trouble", "wait"])
+        if move == "event":
+            run.publish("update" if incident else "start", id=(incident := incident or f"i{step}"), wait=0.25)
+        elif move == "end" and incident:
+            run.publish("end", id=incident, wait=0.25)
+            incident = None
+        elif move in ("release", "ban"):
+            commands.append((a_release if move == "release" else a_ban)(until=run.now + rng.choice([5, 500])))
+            run.command(commands[-1])
+        elif move == "undo" and commands:
+            run.command(an_undo(rng.choice(commands)))
+        elif move == "restart":
+            run = script(run)
+        elif move == "trouble":
+            run.trouble = lambda _: HookError("exit status 1") if rng.random() < 0.5 else None
+        run.wait(rng.choice([0.25, 0.5, 4]))
+    run.trouble = lambda _: None
+    run.wait(70)
+    kinds = [type(command).__name__ for command in run.ledger.in_force(run.now)]
+    is_due = kinds[-1] == "Ban" if kinds else bool(incident)
+    assert [UNBAN, *run.calls][-1] == (BAN if is_due else UNBAN)
 
 
 def send(run, kind, remote):

@@ -39,6 +39,7 @@ class Scope:
         # A carpet may span thousands of customers, and has an event every minute.
         self._stretches = lru_cache(_VICTIMS_CACHED)(self._find_stretches)
         self._parts = lru_cache(_VICTIMS_CACHED)(self._find_parts)
+        self._names = lru_cache(_VICTIMS_CACHED)(customers.names_in)
 
     def policies_in(self, prefix: Prefix) -> dict[str, RespondSettings]:
         """By name, the policy of any of its addresses. A host has just one."""
@@ -49,7 +50,7 @@ class Scope:
         return self._parts(prefix, frozenset(policies))
 
     def names_in(self, prefix: Prefix) -> list[str]:
-        return self.customers.names_in(Network.of(prefix))
+        return self._names(Network.of(prefix))
 
     def _find_parts(self, prefix: Prefix, policies: frozenset[str]) -> list[Prefix]:
         runs: list[tuple[int, int]] = []

@@ -143,14 +143,14 @@ class BgpSpeaker:
             reaching = {each.match for each in self._exabgp.reaching_a_router(self._choice.routes)}
             unmet |= {need: "no router takes the route" for need in met if need.route.match not in reaching}
             met = [need for need in met if need not in unmet]
-        causes = {self._deed_of(need, now).subject: why for need, why in unmet.items()}
-        for notice, why in {
-            (need.notice.incident, why): (need.notice, why) for need, why in unmet.items()
-        }.values():
+        # Thousands of rules may be left out, and each incident has only one refusal for them all.
+        refused = {(need.notice.incident, why): need.notice for need, why in unmet.items()}
+        for (_, why), notice in refused.items():
             self._refusals.note(notice, why, now)
+        causes = {need.route.match: why for need, why in unmet.items()}
         self._recorder.stand(
             [self._deed_of(need, now) for need in met],
-            lambda deed: causes.get(deed.subject) or cause or self._why_gone(deed, now),
+            lambda deed: causes.get(deed.match) or cause or self._why_gone(deed, now),
             now,
             bans=False,
         )
