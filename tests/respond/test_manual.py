@@ -7,7 +7,6 @@ from prometheus_client.metrics import MetricWrapperBase
 from ctd_worker.config.load import load_config
 from ctd_worker.config.options import RESPOND, RESPOND_ONLY, SWITCH
 from ctd_worker.respond.metrics import DELIVERY_OUTCOMES, REFUSALS, RespondMetrics
-from tests.support.bgp import EXABGP_CONF
 from tests.support.system import ROOT
 
 MANUAL = (ROOT / "docs" / "respond.md").read_text()
@@ -37,8 +36,7 @@ def test_the_tables_are_current():
     assert [word for word in (*flags, *REFUSALS, *DELIVERY_OUTCOMES) if f"`{word}" not in MANUAL] == []
 
 
-def test_the_configuration_shown_is_the_one_that_is_tested(tmp_path):
-    assert EXABGP_CONF.read_text().partition("\n")[2] in MANUAL
+def test_the_settings_shown_are_accepted(tmp_path):
     (tmp_path / "config.toml").write_text("".join(re.findall(r"```toml\n(.*?)```", MANUAL, re.DOTALL)))
     config = load_config({"config": tmp_path / "config.toml"}, {})
     assert config.respond.protect

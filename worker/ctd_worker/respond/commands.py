@@ -64,6 +64,7 @@ class CommandDesk:
         self._now = now
         self._protected = ProtectedNetworks(config.respond.protect, config.respond.ignore)
         self._topic = ActionTopic(config.kafka)
+        self._topic.prepare_to_write()
         if not self._topic.partitions():
             # A command under a mistyped name would be taken, and nobody would obey it.
             require_topic(self._topic.admin, config.kafka.output_topic)

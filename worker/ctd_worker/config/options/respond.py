@@ -200,7 +200,11 @@ OVERRULE = (
         output_topic="The detections topic. Commands go to OUTPUT-actions.",
         group="Kafka is read under names that begin with GROUP-respond.",
     ),
-    _SAFETY.reworded(protect="Refuse a victim outside these networks.", ignore="Never ban these addresses.", max_age="An incident with no event for this long is not open; 0: no limit."),
+    _SAFETY.reworded(
+        protect="Refuse a victim outside these networks.",
+        ignore="Never ban these addresses.",
+        max_age="An incident with no event for this long is not open; 0: no limit.",
+    ),
 )
 """What `release` and `ban` show."""
 

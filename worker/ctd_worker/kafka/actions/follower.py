@@ -90,7 +90,7 @@ class ActionFollower:
         """Returns when it must stop, or the topic is no longer the same."""
         identity, checked = self._identity(), time.monotonic()
         ledger, since = Ledger(), time.time() - DEEDS_WINDOW if self._deeds else None
-        with closing(ActionReader(self._topic, partitions, since)) as reader:
+        with closing(ActionReader(self._topic, partitions, since, follows=True)) as reader:
             while not self._stop.is_set():
                 actions = list(reader.read())
                 with self._lock:

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import msgspec
 from confluent_kafka import OFFSET_BEGINNING, KafkaError, KafkaException, Producer, TopicPartition
@@ -29,6 +30,8 @@ _DENIALS = (KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.CLUSTER_AUTHORIZAT
 """A producer gets the second if it may write to no topic at all."""
 _BATCH = 2000
 _POLL = 0.05
+_NO_WAITING: dict[str, Any] = {"fetch_wait_max_ms": 10}
+"""The end of a partition is told only when a fetch has waited in vain."""
 _IDLE_POLL = 0.8
 """At the topic's end. The client still returns within 0.2 s of a record."""
 
@@ -50,6 +53,7 @@ class ActionTopic:
         self.group = f"{settings.group}-respond-actions"
         """It is never joined. The name is one that the ACLs of both the worker and `respond` allow."""
         self._settings = settings
+        self._producer: Producer | None = None
         # A topic that the brokers made by themselves would keep commands for only a week.
         own = {"allow.auto.create.topics": "false", "message.timeout.ms": str(int(CALL_TIMEOUT * 1000))}
         self.clients = Clients(replace(settings, client={**settings.client, **own}))
@@ -90,6 +94,11 @@ class ActionTopic:
         wanted = (each for each in actions if not isinstance(each, Deed) or each.time.timestamp() >= since)
         return sorted(wanted, key=lambda action: action.time)
 
+    def prepare_to_write(self) -> None:
+        """A new producer needs half a second, which it can spend while something else is done."""
+        if self._producer is None:
+            self._producer = self.clients.producer()
+
     def write(self, actions: Sequence[Action]) -> None:
         """Returns once the brokers have them all."""
         if not (partitions := self.partitions()):
@@ -99,13 +108,15 @@ class ActionTopic:
                 self._send(actions, _DEEDS if _DEEDS in partitions else _COMMANDS)
             except Exception as error:
                 # After a fatal error a producer takes nothing, so the next write gets a new one.
-                vars(self).pop("_producer", None)
+                self._producer = None
                 # The client wraps a fatal error in a SystemError if delivery reports follow it.
                 if isinstance(error.__cause__, KafkaException):
                     raise error.__cause__ from None
                 raise
 
     def _send(self, actions: Sequence[Action], deeds_partition: int) -> None:
+        self.prepare_to_write()
+        assert self._producer is not None
         failures: list[KafkaError | None] = []
         for action in actions:
             self._producer.produce(
@@ -118,10 +129,6 @@ class ActionTopic:
             failures.append(KafkaError(KafkaError._MSG_TIMED_OUT))
         if failure := next(filter(None, failures), None):
             raise KafkaException(failure)
-
-    @cached_property
-    def _producer(self) -> Producer:
-        return self.clients.producer()
 
     def _read(self, deeds_since: float) -> Iterator[tuple[Action, float]]:
         if partitions := self.partitions():
@@ -143,13 +150,20 @@ class ActionTopic:
 class ActionReader:
     """Reads every command and, unless `deeds_since` is None, the deeds from that time on.
 
-    It raises KafkaException, and is then of no more use.
+    One that `follows` is read on past the end. It raises KafkaException, and is then of no more use.
     """
 
-    def __init__(self, topic: ActionTopic, partitions: Sequence[int], deeds_since: float | None) -> None:
+    def __init__(
+        self,
+        topic: ActionTopic,
+        partitions: Sequence[int],
+        deeds_since: float | None,
+        *,
+        follows: bool = False,
+    ) -> None:
         self._name = topic.name
         self._throttle = Throttle()
-        self._consumer = topic.clients.consumer(topic.group)
+        self._consumer = topic.clients.consumer(topic.group, **({} if follows else _NO_WAITING))
         others = [] if deeds_since is None else [number for number in partitions if number != _COMMANDS]
         self._behind = {_COMMANDS, *others}
         self._last_heard = time.monotonic()

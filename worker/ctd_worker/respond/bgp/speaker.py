@@ -82,13 +82,16 @@ class BgpSpeaker:
         self.hurry()
         if self._plays_back:
             self._speak(now)
+            if self._exabgp:
+                self._record(now)
 
     def revise(self, scope: Scope, now: float) -> None:
         """Follow new settings. Raises UserError, and changes nothing, if they cannot work."""
         self._policy = RoutePolicy(scope)
         self._plan.revise(self._policy, now)
         if self._has_spoken and not self._catch_up:
-            self._speak(now, cause="the settings changed")
+            self._speak(now)
+            self._record(now, "the settings changed")
 
     def hurry(self) -> None:
         """Something has changed, so the next turn must look at the plan."""
@@ -118,14 +121,14 @@ class BgpSpeaker:
             self._speak(
                 now, leftovers=[] if self._has_spoken or self._plays_back else self._plan.recent_routes()
             )
+            self._record(now)
             self._last_review = now
 
-    def _speak(self, now: float, *, leftovers: Collection[BgpRoute] = (), cause: str = "") -> None:
+    def _speak(self, now: float, *, leftovers: Collection[BgpRoute] = ()) -> None:
         needs = [*self._needs_of_bans(now), *self._plan.needs(self._conditions.overrides, now)]
         self._choice = self._chooser.choose(needs, self._policy.scope.general.max_rules)
         self._announcer.announce_only(self._choice.routes, leftovers)
         self._has_spoken = True
-        self._record(now, cause)
 
     def _needs_of_bans(self, now: float) -> Iterator[Need]:
         commands = self._conditions.overrides
@@ -136,7 +139,7 @@ class BgpSpeaker:
                 need = Need(route, ban, demand.causes[route], rank, ban.time)
                 yield from needs_of(need, commands.sparing(ban, now))
 
-    def _record(self, now: float, cause: str) -> None:
+    def _record(self, now: float, cause: str = "") -> None:
         """Only a route that reaches a router stands. `cause` is why any has gone, if that is known."""
         met, unmet = self._choice.met, dict.fromkeys(self._choice.left_out, "--max-rules is reached")
         if self._exabgp and self._exabgp.neighbors.are_known:
