@@ -123,3 +123,14 @@ def test_a_carpet_ends_on_a_word_for_all_of_it_and_not_for_one_host():
     assert run.call_false(events, "198.18.7.9") == []
     assert [(end.victim, end.ended_by) for end in run.call_false(events)] == [(carpet, "false_alarm")]
     assert run.until(130) == []
+
+
+@pytest.mark.parametrize("hosts", [256, 1], ids=["spread", "on one host"])
+def test_an_expected_carpet_hides_no_flood_on_one_of_its_hosts(hosts):
+    traffic, carpet = Sampled(2000), "198.18.7.0/24"
+    traffic.hoster(200)
+    traffic.spray(traffic.pool(700), block(carpet, 256), 100, 130, 200_000, 1300, sport=389)
+    traffic.spray(traffic.pool(300), block(carpet, hosts), 170, 200, 200_000, 1300, sport=389)
+    run = Changing(traffic)
+    assert [end.victim for end in run.call_false(run.until(115))] == [carpet]
+    assert victims(run.until(200)) == ["198.18.7.0"] * (hosts == 1)

@@ -14,6 +14,7 @@ from ctd_worker.detect.arrays import Mask, is_in
 from ctd_worker.detect.expected import EXPECTED_SWING, Expectation, Expectations, ExpectedTraffic
 from ctd_worker.detect.measure.inflow import Inflow
 from ctd_worker.detect.measure.streams import Streams
+from ctd_worker.detect.measure.targets import OWN_ATTACK_SHARE
 from ctd_worker.detect.quantities import STANDARD_ERRORS
 
 
@@ -44,7 +45,17 @@ def _streams_of(inflow: Inflow, expectation: Expectation) -> Streams:
     streams = streams.where(is_in(streams.kind.number, expectation.kinds))
     if expectation.senders and len(streams):
         return streams.where(expectation.senders.holds(streams.sources))
+    if not expectation.local.is_host and len(streams):
+        return streams.where(~_attacked_by_themselves(streams, expectation.traffic))
     return streams
+
+
+def _attacked_by_themselves(streams: Streams, carpet: ExpectedTraffic) -> Mask:
+    """What was spread over a prefix is no excuse for as much on one of its hosts."""
+    rates = streams.rates
+    sure = streams.host_totals(rates.packets) - STANDARD_ERRORS * np.sqrt(streams.host_totals(rates.variance))
+    too_much: Mask = sure > EXPECTED_SWING * (OWN_ATTACK_SHARE * carpet.packets + carpet.usual_packets)
+    return too_much
 
 
 def is_within_its_size(streams: Streams, expected: ExpectedTraffic) -> bool:
