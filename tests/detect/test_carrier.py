@@ -189,6 +189,30 @@ def test_incidents_that_take_turns_keep_their_totals_updates_and_ends(small_boun
     assert 305 in [seconds(event.time) for event in events if event.victim == grown]
 
 
+def test_a_host_a_little_above_its_ceiling_keeps_its_incident_while_it_waits(small_bounds):
+    traffic = sweep(11, 70, 200, pps=100_000)
+    for start, pps in ((0, 7000), (70, 6000)):
+        traffic.send(traffic.pool(1), SERVER, start, 200, packets=5 * pps, size=1500, **DOWNLOAD)
+    for place, victim in enumerate(sorted(names(customers(16)[11:]))):
+        traffic.spray(traffic.pool(500), victim, 130 + 10 * place, 200, 30_000, **REFLECTION)
+    events = traffic.events(ceilings=(RateLimit(SERVER, bps=130e6),))
+    assert [event.event for event in events if event.victim == SERVER and event.event != "update"] == [
+        "start"
+    ]
+
+
+def test_a_new_vector_does_not_wait_for_its_incidents_turn(small_bounds):
+    traffic, onsets = (
+        sweep(12, 70, 260, pps=100_000),
+        dict(zip(sorted(names(customers(3))), (200, 215, 230), strict=True)),
+    )
+    for victim, start in onsets.items():
+        traffic.spray(None, victim, start, 260, 60_000, **SYN)
+    with_tcp = [event for event in traffic.events() if any(rule.protocol == 6 for rule in event.filters)]
+    for victim, start in onsets.items():
+        assert min(seconds(event.time) for event in with_tcp if event.victim == victim) == start + 5
+
+
 def test_beside_many_incidents_only_the_large_ones_list_all_attackers(small_bounds, monkeypatch):
     traffic = sweep(8, 70, 100, pps=100_000)
     traffic.spray(traffic.pool(900), SERVER, 90, 100, 900_000, **REFLECTION)

@@ -38,7 +38,7 @@ def follow_attacks(
         [],
         {each.victim for each in attacks},
     )
-    for victim, (received, goes_on) in turns.waiting.items():
+    for victim, (received, goes_on, _) in turns.waiting.items():
         lesson.leave_unjudged(received.places[~received.rate_has_no_past])
         if goes_on and victim not in attacked:
             tracker.carry_on(victim, received)

@@ -15,6 +15,7 @@ from ctd_worker.detect.evidence import Evidence, KnownStreams
 from ctd_worker.detect.incidents.incident import DREGS, Incident
 from ctd_worker.detect.networks import Network
 from ctd_worker.detect.policy import Policy
+from ctd_worker.detect.rises.risen_rates import above_ceilings
 
 IN_ROTATION = 60
 """So many are judged in each step, one part of the incidents after another."""
@@ -27,7 +28,9 @@ class Glance(NamedTuple):
 
     received: KnownStreams
     goes_on: bool
-    """The attack's kinds are still well above the usual."""
+    """The attack's kinds are still well above the usual, or its host is above a ceiling."""
+    has_new_kinds: bool
+    """Much has been gained in other kinds that need no handshake, which its filters may not match."""
 
 
 class Turns(NamedTuple):
@@ -43,17 +46,22 @@ def take_turns(evidence: Evidence, incidents: Mapping[Network, Incident], policy
     if len(victims) <= IN_ROTATION + OUT_OF_TURN:
         return Turns({}, waiting_hosts)
     rounds = math.ceil(len(victims) / IN_ROTATION)
+    over_ceiling = above_ceilings(evidence, policy) > 0
     waiting = {
-        victim: _glance(evidence, victim, incidents[victim], policy)
+        victim: _glance(evidence, victim, incidents[victim], policy, over_ceiling)
         for place, victim in enumerate(victims)
         if place % rounds != inflow.step % rounds
     }
 
     def urgency(victim: Network) -> tuple[bool, bool, int]:
-        incident, (received, goes_on) = incidents[victim], waiting[victim]
+        incident, (received, goes_on, has_new_kinds) = incidents[victim], waiting[victim]
         rates = received.rates
         has_doubled = incident.has_doubled(float(rates.packets.sum()), float(rates.bits.sum()))
-        return has_doubled, goes_on and bool(received.fresh.any()), -(incident.told_step or 0)
+        return (
+            has_doubled or has_new_kinds,
+            goes_on and bool(received.fresh.any()),
+            -(incident.told_step or 0),
+        )
 
     for victim in sorted(waiting, key=urgency, reverse=True)[:OUT_OF_TURN]:
         del waiting[victim]
@@ -62,8 +70,15 @@ def take_turns(evidence: Evidence, incidents: Mapping[Network, Incident], policy
     return Turns(waiting, waiting_hosts)
 
 
-def _glance(evidence: Evidence, victim: Network, incident: Incident, policy: Policy) -> Glance:
-    received, profile = evidence.streams_to(evidence.inflow.hosts_in(victim)), incident.profile
-    counted = profile.peaks.holds(received.kind.number) & ~received.wanted
-    gained = np.maximum(1 - policy.usual_margin * received.usual_share, 0)
-    return Glance(received, bool(received.rates.packets @ (gained * counted) > DREGS * profile.packets))
+def _glance(
+    evidence: Evidence, victim: Network, incident: Incident, policy: Policy, over_ceiling: Mask
+) -> Glance:
+    hosts, profile = evidence.inflow.hosts_in(victim), incident.profile
+    received, least = evidence.streams_to(hosts), DREGS * profile.packets
+    gained_share = np.maximum(1 - policy.usual_margin * received.usual_share, 0) * ~received.wanted
+    gained, is_own = received.rates.packets * gained_share, profile.peaks.holds(received.kind.number)
+    return Glance(
+        received,
+        goes_on=bool(gained @ is_own > least or (victim.is_host and over_ceiling[hosts].any())),
+        has_new_kinds=bool(gained @ (~is_own & received.kind.needs_no_handshake) > least),
+    )
