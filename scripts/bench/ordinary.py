@@ -73,31 +73,31 @@ def _addresses(numbers, ipv6):
     return words.astype(">u4").view(np.uint8), np.where(ipv6, 16, 4)
 
 
-# A piece of every message is a matrix of bytes, one row for each message, and a mask of those that count.
+# A piece of the messages is a list of places. Each has a byte for every message, and a mask of those in use.
 
 
 def _varint(values):
-    width = max(1, -(-int(values.max()).bit_length() // 7))
-    rest = values[:, None] >> 7 * np.arange(width)
-    return (rest & 127 | (rest > 127) << 7).astype(np.uint8), rest > 0
-
-
-def _join(pieces):
-    return tuple(np.hstack(halves) for halves in zip(*pieces, strict=True))
+    places = []
+    while values.any():
+        rest = values >> 7
+        places.append((values.astype(np.uint8) & 127 | (rest > 0).view(np.uint8) << 7, values > 0))
+        values = rest
+    return places
 
 
 def _number(field, values):
     """Protobuf leaves out a zero."""
-    return _join([_varint((field << 3) * (values > 0)), _varint(values)])
+    return _varint(np.int16(field << 3) * (values > 0)) + _varint(values)
 
 
 def _bytes(field, content, lengths):
-    key = np.full(len(lengths), field << 3 | 2)
-    return _join([_varint(key), _varint(lengths), (content, np.arange(content.shape[1]) < lengths[:, None])])
+    places = [(content[:, place], place < lengths) for place in range(lengths.max())]
+    return _varint(np.full(len(lengths), field << 3 | 2)) + _varint(lengths) + places
 
 
 def _encode(fields):
-    body = _join(fields)
-    content, used = _join([_varint(body[1].sum(axis=1)), body])
-    stream, ends = content[used].tobytes(), used.sum(axis=1).cumsum().tolist()
+    body = [place for field in fields for place in field]
+    prefix = _varint(np.sum([used for _, used in body], axis=0, dtype=np.int16))
+    content, used = map(np.array, zip(*prefix, *body, strict=True))
+    stream, ends = content.T[used.T].tobytes(), used.sum(axis=0, dtype=np.int16).cumsum().tolist()
     return [stream[start:end] for start, end in pairwise([0, *ends])]

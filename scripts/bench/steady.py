@@ -45,6 +45,10 @@ class Stream:
         self._reached = time.time() // 1 + 0.5 - HISTORY
         self.sent = 0
 
+    def catch_up(self):
+        while self._reached < time.time() - 1:
+            self.send_until(time.time())
+
     def send_until(self, moment):
         while self._reached < moment:
             messages = ordinary.messages(self._rate, self._reached, 1)
@@ -64,14 +68,17 @@ def measure(servers, start, rate, seconds, flags):
     bare = start(BARE_LOOP, servers, rig.input, sys.maxsize, program=sys.executable)
     worker.wait_for_log("active for shard")
     stream = Stream(servers, rig.input, rate)
-    stream.send_until(time.time())
+    stream.catch_up()
     while scrape(port).value("ctd_records_total") < stream.sent - SETTLING * rate:
         stream.send_until(time.time() + 1)
+    stream.catch_up()
     stream.send_until(time.time() + SETTLING)
 
     began, before = time.time(), [cpu_seconds(worker), cpu_seconds(bare)]
     stream.send_until(began + seconds - 0.5)
     after, lasted = [cpu_seconds(worker), cpu_seconds(bare)], time.time() - began
+    if lasted > seconds + 2:
+        sys.exit(f"this machine is too busy to send {rate} records a second")
     worker.wait_for(
         lambda: scrape(port).value("ctd_records_total", outcome="accepted") == stream.sent, "every record"
     )
