@@ -39,6 +39,12 @@ def small_bounds(monkeypatch):
         monkeypatch.setattr(module, name, value)
 
 
+@pytest.fixture
+def rare_turns(small_bounds, monkeypatch):
+    monkeypatch.setattr(turns, "IN_ROTATION", 1)
+    monkeypatch.setattr(turns, "OUT_OF_TURN", 0)
+
+
 def customers(count):
     """Hosts that lie too far apart to be a carpet."""
     hosts = block("20.0.0.1").repeat(count, axis=0)
@@ -239,3 +245,32 @@ def test_an_update_comes_at_once_when_the_rate_has_doubled():
     told = {seconds(event.time): event.traffic.packets_per_second for event in traffic.events()}
     assert (told[305], told[315]) == (pytest.approx(4.4e6, rel=0.05), pytest.approx(7.4e6, rel=0.05))
     assert len(told) <= 13
+
+
+def test_a_ceiling_does_not_wait_for_the_turn_of_its_hosts_carpet(rare_turns):
+    traffic, hosts = sweep(10, 70, 150), {"198.18.0.1": 120, "198.18.0.2": 125, "198.18.0.3": 130}
+    traffic.spray(traffic.pool(900), block("198.18.0.0/24", 256), 70, 150, 400_000, 1400, sport=53)
+    for host, start in hosts.items():
+        traffic.send(traffic.pool(1), host, start, 150, packets=100_000, size=1500, **DOWNLOAD)
+    events = traffic.events(ceilings=(RateLimit("198.18.0.0/24", bps=200e6),))
+    assert {host: seconds(start_of(host, events).time) - 5 for host in hosts} == hosts
+
+
+def test_a_doubtful_incident_gives_way_to_a_smaller_certain_one(small_bounds):
+    traffic = sweep(11, 70, 110, pps=60_000)
+    traffic.spray(traffic.pool(5), OTHER, 70, 110, 100_000, (100, 300))
+    traffic.spray(traffic.pool(500), SERVER, 100, 110, 80_000, **REFLECTION)
+    assert [(end.victim, end.doubtful) for end in traffic.events() if end.summary] == [(OTHER, True)]
+
+
+def test_incidents_above_ceilings_are_bounded_too(small_bounds):
+    events = sweep(30, 70, 100).events(ceilings=(RateLimit("20.0.0.0/8", pps=10_000),))
+    assert len(starts(events)) == 24
+
+
+def test_a_small_new_vector_is_not_learned_while_its_incident_waits(rare_turns):
+    traffic, [victim] = sweep(12, 70, 200, pps=100_000), names(customers(1))
+    traffic.spray(traffic.pool(20), victim, 100, 200, 20_000, 1000, dport=4000)
+    traffic.spray(traffic.pool(500), victim, 600, 610, 50_000, 1000, dport=4000)
+    _, later = (start for start in starts(traffic.events()) if start.victim == victim)
+    assert later.usual.packets_per_second == 0

@@ -16,6 +16,7 @@ from ctd_worker.flows.exporters import identify
 from ctd_worker.kafka.state.codec import encode_state
 from ctd_worker.metrics import Metrics
 from ctd_worker.pipeline import Pipeline
+from tests.support.days import DAY
 from tests.support.sampled import Sampled
 from tests.support.traffic import EPOCH, OTHER, SERVER, block, feed, restored, seconds, starts, victims
 
@@ -245,3 +246,35 @@ def test_too_many_exporters_and_silences_are_counted(monkeypatch):
     feed(detector, traffic.slabs())
     shortfall = detector.status().shortfall
     assert (shortfall[Bound.EXPORTERS], shortfall[Bound.SILENCES]) == (60, 1)
+
+
+def test_a_flood_that_was_found_before_its_rate_was_known_ends_when_it_stops():
+    traffic = Routers(800)
+    traffic.games(800)
+    traffic.spray(traffic.pool(5000), GAMES[0], 80, 450, 300_000, **REFLECTION)
+    traffic.spray(None, GAMES[1], 80, 450, 400_000, (600, 1400))
+    traffic.all_through("edge")
+    traffic.lose_rate("edge", 0, 120)
+    events = traffic.events()
+    assert all(seconds(start.time) < 120 for start in starts(events))
+    assert {end.victim: seconds(end.time) for end in events if end.summary} == dict.fromkeys(GAMES[:2], 750)
+
+
+def test_the_usual_strangers_of_a_prefix_are_not_forgotten_in_a_silence():
+    traffic = Routers(1100, rate=8000)
+    traffic.send(None, block("198.18.0.0/24", 256), 0, 1100, 400)
+    traffic.all_through("edge")
+    traffic.silence("edge", 100, 1050)
+    assert not traffic.events()
+
+
+def test_what_a_new_exporter_shows_is_no_ramp_though_earlier_days_lack_it():
+    traffic = Routers(0, rate=8000)
+    traffic.step = 20.0
+    for day in (0, DAY):
+        traffic.visitors(SERVER, day, day + 4000, 3000)
+    traffic.all_through("core")
+    for server in GAMES:
+        traffic.spray(traffic.pool(400), server, DAY + 900, DAY + 1500, 60_000, (60, 240), dport=30_000)
+    traffic.all_through("edge")
+    assert not traffic.events()

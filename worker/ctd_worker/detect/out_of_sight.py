@@ -1,7 +1,7 @@
 """Keeping the baselines true while exporters fall silent, return, join, or begin to give their rates."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Mapping
 from dataclasses import replace
 
 import msgspec
@@ -11,6 +11,7 @@ from ctd_worker.bounds import Bound, Shortfall
 from ctd_worker.detect.arrays import Mask, is_in, largest
 from ctd_worker.detect.baselines.exporters import NO_EXPORTERS, Arrival, ExporterMemory, StoredExporters
 from ctd_worker.detect.baselines.former_scopes import NEW_TO_THE_WEEK_SECONDS
+from ctd_worker.detect.baselines.peaks import Peaks
 from ctd_worker.detect.baselines.table import Means
 from ctd_worker.detect.baselines.usual_sources import MAX_TARGETS
 from ctd_worker.detect.explain.what import What
@@ -90,10 +91,11 @@ class OutOfSight:
             what.usual.lift(rates, what.ticks)
             who.usual.lift(each.sources.where(is_in(each.sources.keys, shown)), who.ticks)
 
-    def mark(self, inflow: Inflow, who: Who, victims: Iterable[Network]) -> Inflow:
+    def mark(self, inflow: Inflow, who: Who, attacks: Mapping[Network, Peaks]) -> Inflow:
         """With the streams marked that have no past, as their exporter has just arrived.
 
-        What goes to the `victims` of announced incidents is judged as before.
+        The kinds of the announced `attacks` are judged as before. Their victims' other traffic is marked too,
+        or it would become part of the attack, and keep its incident open.
         """
         steps_in, step = self._settings.steps_in, inflow.step
         arrivals = {
@@ -112,8 +114,9 @@ class OutOfSight:
         for key, arrival in warming.items():
             early |= self._has_no_past(inflow, exporters == key, arrival, who)
         if early.any():
-            for victim in victims:
-                early[inflow.places_of(inflow.hosts_in(victim))] = False
+            for victim, peaks in attacks.items():
+                places = inflow.places_of(inflow.hosts_in(victim))
+                early[places] &= ~peaks.holds(inflow.kind.number[places])
         later = [key for key, each in arrivals.items() if each.tick > self._settings.warmup_steps]
         return replace(
             inflow,
