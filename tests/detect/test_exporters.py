@@ -278,3 +278,16 @@ def test_what_a_new_exporter_shows_is_no_ramp_though_earlier_days_lack_it():
         traffic.spray(traffic.pool(400), server, DAY + 900, DAY + 1500, 60_000, (60, 240), dport=30_000)
     traffic.all_through("edge")
     assert not traffic.events()
+
+
+def test_an_outgoing_incident_waits_too():
+    traffic = Routers(1300)
+    traffic.spray(block(SERVER), OTHER, 100, 900, 100_000, 44, proto=6, dport=80, tcp_flags=2)
+    traffic.visitors(block("192.0.2.100", 20), 0, 1300, 8000)
+    traffic.all_through("edge")
+    traffic.silence("edge", 200, 800)
+    events = traffic.events(outbound=True, protect=("192.0.2.0/24",))
+    assert [(each.event, seconds(each.time)) for each in events if each.event != "update"] == [
+        ("start", 105),
+        ("end", 1200),
+    ]

@@ -9,10 +9,9 @@ from itertools import pairwise
 from typing import Any
 
 from ctd_worker.bounds import Bound
-from ctd_worker.detect.baselines.exporters import SILENT_SECONDS
+from ctd_worker.detect.baselines.exporters import SILENT_SECONDS, UNSEEN_SECONDS
 from ctd_worker.detect.events import Event
 from ctd_worker.detect.factory import make_detector
-from ctd_worker.detect.incidents.tracker import UNSEEN_SECONDS
 from ctd_worker.detect.naming import Namer
 from ctd_worker.detect.policy import Policy
 from ctd_worker.detect.quantities import Amounts

@@ -83,6 +83,7 @@ class BothWays:
             status,
             incidents=status.incidents + self._outgoing.open_incidents(),
             shortfall=status.shortfall + self._outgoing.shortfall(),
+            awaited=status.awaited | self._outgoing.awaited_exporters(),
         )
 
 

@@ -15,6 +15,8 @@ from ctd_worker.stored import Part
 
 SILENT_SECONDS = 120.0
 """An exporter is silent after so long. Collectors that flush once a minute stay below it."""
+UNSEEN_SECONDS = 1200.0
+"""While its exporter is silent, an incident waits so long. `respond` keeps a rule for longer."""
 UNHEARD_SHARE = 0.2
 """A young model's means fade faster. So a busy exporter is missed after this share of the model's age."""
 CHANGED_SECONDS = 3600.0
@@ -123,14 +125,22 @@ class ExporterMemory:
                 returned[key] = before.silent_tick
         return Hearing(self._notice_silences(), returned)
 
-    def watched_between(self, keys: Iterable[int]) -> tuple[int, int] | None:
-        """The first and last step of the latest time in which any of these was heard without a silence."""
+    def end_of_quiet(self, keys: Iterable[int], last_step: int, quiet: int) -> int:
+        """The step by which these exporters will have shown `quiet` steps since an attack's `last_step`.
+
+        The quiet counts only while any of them can be heard, but they are awaited only for `UNSEEN_SECONDS`.
+        """
         exporters = [self.known[key] for key in keys if key in self.known]
         if not exporters:
-            return None
-        latest = max(each.heard_step for each in exporters)
-        heard = (each for each in exporters if each.heard_step > latest - self._silent)
-        return min(each.resumed_step or 0 for each in heard), latest
+            return last_step + quiet
+        heard_step = max(each.heard_step for each in exporters)
+        heard = (each for each in exporters if each.heard_step > heard_step - self._silent)
+        due = max(last_step, min(each.resumed_step or 0 for each in heard)) + quiet
+        latest = last_step + max(self._settings.steps_in(UNSEEN_SECONDS), quiet)
+        return min(due, latest) if heard_step >= due - self._silent else latest
+
+    def names_of(self, keys: Iterable[int]) -> frozenset[str]:
+        return frozenset(self.known[key].name for key in keys if key in self.known)
 
     def to_state(self) -> StoredExporters:
         return StoredExporters(self.tick, tuple(self.known.items()))

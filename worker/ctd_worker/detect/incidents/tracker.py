@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from msgspec.structs import replace
 
 from ctd_worker.bounds import Bound, Shortfall
-from ctd_worker.detect.baselines.exporters import SILENT_SECONDS, ExporterMemory
+from ctd_worker.detect.baselines.exporters import NO_EXPORTERS, ExporterMemory
 from ctd_worker.detect.baselines.peaks import Peaks
 from ctd_worker.detect.events import EndReason, Event
 from ctd_worker.detect.evidence import KnownVictims
@@ -30,8 +30,6 @@ from ctd_worker.stored import Part
 
 QUIET_SECONDS = 300.0
 """An incident ends after so long without attack, so that pulses make one incident."""
-UNSEEN_SECONDS = 1200.0
-"""While its exporter is silent, an incident waits so long. `respond` keeps a rule for longer."""
 PAUSE_SECONDS = 150.0
 """After so long without alarm, the next carpet is located anew."""
 LAPSE_SECONDS = 5.0
@@ -65,7 +63,7 @@ class Tracker:
         exporters: ExporterMemory | None = None,
     ) -> None:
         """Without `exporters`, no incident waits for a silent one."""
-        self._settings, self._exporters = settings, exporters
+        self._settings, self._exporters = settings, exporters or ExporterMemory(settings, NO_EXPORTERS)
         self._recurrence = Recurrence(stored.recurrence if stored else None)
         self.shortfall = Shortfall()
         self.history = History(settings, stored.history if stored else [], self.shortfall)
@@ -203,9 +201,8 @@ class Tracker:
         return OpenPrefixes(under_attack, paused)
 
     def awaited_exporters(self) -> frozenset[str]:
-        known = self._exporters.known if self._exporters else {}
-        keys = {key for each in self.open.values() if each.announced for key in each.paths.main_exporters}
-        return frozenset(known[key].name for key in keys if key in known)
+        announced = (each for each in self.open.values() if each.announced)
+        return self._exporters.names_of(key for each in announced for key in each.paths.main_exporters)
 
     def known_victims(self, step: int) -> KnownVictims:
         suspected = {
@@ -269,13 +266,4 @@ class Tracker:
             return incident.alarmed_step + steps_in(LAPSE_SECONDS)
         between_records = min(incident.lasted, steps_in(LONGEST_TIMEOUT_SECONDS)) + _LATE_EXPORT_STEPS
         quiet = max(steps_in(QUIET_SECONDS), between_records)
-        watched = self._exporters.watched_between(incident.paths.main_exporters) if self._exporters else None
-        if watched is None:
-            return incident.last_step + quiet
-        # The quiet counts only while it can be seen.
-        first, last = watched
-        due, latest = (
-            max(incident.last_step, first) + quiet,
-            incident.last_step + max(steps_in(UNSEEN_SECONDS), quiet),
-        )
-        return min(due, latest) if last >= due - steps_in(SILENT_SECONDS) else latest
+        return self._exporters.end_of_quiet(incident.paths.main_exporters, incident.last_step, quiet)

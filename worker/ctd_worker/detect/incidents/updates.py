@@ -11,17 +11,20 @@ from ctd_worker.detect.settings import DetectorSettings
 UPDATE_SECONDS = 60.0
 
 
+def is_due(updates: int, steps_since: int, settings: DetectorSettings) -> bool:
+    """Updates come after 2, 4, 8... steps, and then once a minute."""
+    longest_pause = max(settings.steps_in(UPDATE_SECONDS), 2)
+    return bool(steps_since >= min(2 ** min(updates + 1, longest_pause), longest_pause))
+
+
 def updated(
     before: Incident, incident: Incident, sighting: Sighting, case: Case, settings: DetectorSettings
 ) -> Incident | None:
     """The incident as its update tells it, or None if none is due. `before` is without this step.
 
-    Updates come after 2, 4, 8... steps and then once a minute. They come at once if the rate has doubled, or
-    if the doubt, the dropped share or the filters change.
+    One comes at once if the rate has doubled, or if the doubt, the dropped share or the filters change.
     """
-    longest_pause = max(settings.steps_in(UPDATE_SECONDS), 2)
-    pause = min(2 ** min(incident.updates + 1, longest_pause), longest_pause)
-    due = sighting.step - (incident.told_step or 0) >= pause
+    due = is_due(incident.updates, sighting.step - (incident.told_step or 0), settings)
     now = incident.traffic
     has_doubled = before.has_doubled(now.packets_per_second, now.bits_per_second)
     at_once = has_doubled or bool(before.doubt) != bool(incident.doubt) or incident.paths.has_news

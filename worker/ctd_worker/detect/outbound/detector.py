@@ -5,6 +5,7 @@ from msgspec.structs import replace
 
 from ctd_worker.bounds import Bound, Shortfall
 from ctd_worker.detect.arrays import Mask
+from ctd_worker.detect.baselines.exporters import NO_EXPORTERS, ExporterMemory, StoredExporters
 from ctd_worker.detect.baselines.table import StoredTable
 from ctd_worker.detect.events import EndReason, Event
 from ctd_worker.detect.expected import Expectations
@@ -42,9 +43,10 @@ class StoredOutbound(Part, frozen=True, tag=3):
     sums: StoredTable
     usual: StoredTable
     incidents: list[OutgoingIncident]
+    exporters: StoredExporters
 
 
-NOTHING_WATCHED = StoredOutbound(None, 0, Border.none(), NO_PORTS, NO_SUMS, NOTHING_SENT, [])
+NOTHING_WATCHED = StoredOutbound(None, 0, Border.none(), NO_PORTS, NO_SUMS, NOTHING_SENT, [], NO_EXPORTERS)
 
 
 class OutboundDetector:
@@ -54,9 +56,11 @@ class OutboundDetector:
         self._step, self._tick, self._border = stored.step, stored.tick, stored.border.restored()
         self._ports, self._sums = PortMemory(stored.ports), Sums(settings, stored.sums)
         self._usual = UsualSending(settings, stored.usual)
-        self._incidents = OutgoingTracker(settings, stored.incidents, self._shortfall)
+        self._exporters = ExporterMemory(settings, stored.exporters)
+        self._incidents = OutgoingTracker(settings, stored.incidents, self._exporters, self._shortfall)
 
     def update(self, slab: Slab, policy: Policy) -> list[Event]:
+        self._exporters.hear(slab)
         gap = 1 if self._step is None else slab.step - self._step
         if gap > 0:
             events = self._incidents.expire(slab.step - 1)
@@ -101,6 +105,10 @@ class OutboundDetector:
     def open_incidents(self) -> list[OpenIncident]:
         return [each.status(self._step or 0, self._settings) for each in self._incidents.open.values()]
 
+    def awaited_exporters(self) -> frozenset[str]:
+        incidents = self._incidents.open.values()
+        return self._exporters.names_of(key for each in incidents for key in each.paths.main_exporters)
+
     def shortfall(self) -> Shortfall:
         forgotten = sum(each.table.forgotten for each in (self._sums, self._usual))
         return self._shortfall + Shortfall({Bound.USUAL_SENDING: forgotten})
@@ -108,7 +116,9 @@ class OutboundDetector:
     def to_state(self) -> StoredOutbound:
         ports, sums, usual = (each.table.to_state() for each in (self._ports, self._sums, self._usual))
         incidents = list(self._incidents.open.values())
-        return StoredOutbound(self._step, self._tick, self._border, ports, sums, usual, incidents)
+        return StoredOutbound(
+            self._step, self._tick, self._border, ports, sums, usual, incidents, self._exporters.to_state()
+        )
 
 
 def _like_any(floods: list[Flood], sent: Streams) -> Mask:

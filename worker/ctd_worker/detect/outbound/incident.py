@@ -24,6 +24,7 @@ from ctd_worker.detect.incidents.ingress import UNSEEN, AttackPaths
 from ctd_worker.detect.incidents.mix import list_kinds, tabulate_mix
 from ctd_worker.detect.incidents.profile import NO_PEERS, Profile
 from ctd_worker.detect.incidents.sighting import NO_TRAFFIC, as_traffic
+from ctd_worker.detect.incidents.updates import is_due
 from ctd_worker.detect.incidents.vectors import describe
 from ctd_worker.detect.measure.long_flows import LONGEST_TIMEOUT_SECONDS
 from ctd_worker.detect.measure.streams import Streams
@@ -35,7 +36,6 @@ from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.detect.status import OpenIncident
 from ctd_worker.stored import Part
 
-UPDATE_SECONDS = 60.0
 NEWS_FACTOR = 2.0
 """An attack that has grown so many times since the last event is told at once."""
 ESCAPING_SHARE = 0.2
@@ -113,16 +113,15 @@ class OutgoingIncident(Part, frozen=True, tag=3):
             told = seen._described(sending, main, step, settings)
             return told, [told.event("start", step, settings)]
 
-        longest_pause = max(settings.steps_in(UPDATE_SECONDS), 2)
-        is_due = step - self.told_step >= min(2 ** min(self.updates + 1, longest_pause), longest_pause)
+        due = is_due(self.updates, step - self.told_step, settings)
         has_news = (
             bool(self.doubt) != bool(seen.doubt) or _has_doubled(self.told_rate, rate) or seen.paths.has_news
         )
-        if not (is_due or has_news or sending.passing(self.filters).sum() > ESCAPING_SHARE):
+        if not (due or has_news or sending.passing(self.filters).sum() > ESCAPING_SHARE):
             return seen, []
-        told = replace(seen._described(sending, main, step, settings), updates=self.updates + is_due)
+        told = replace(seen._described(sending, main, step, settings), updates=self.updates + due)
         standing = [match_of(rule) for rule in self.filters]
-        if is_due or has_news or any(match_of(rule) not in standing for rule in told.filters):
+        if due or has_news or any(match_of(rule) not in standing for rule in told.filters):
             return told, [told.event("update", step, settings)]
         return seen, []
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ctd_worker.bounds import Bound, Shortfall
 from ctd_worker.detect.arrays import Mask, share_of
+from ctd_worker.detect.baselines.exporters import ExporterMemory
 from ctd_worker.detect.baselines.usual_rates import UsualMix
 from ctd_worker.detect.events import EndReason, Event
 from ctd_worker.detect.incidents.room import DISPLACING_WEIGHT
@@ -35,9 +36,13 @@ Pair = tuple[Network, Network]
 
 class OutgoingTracker:
     def __init__(
-        self, settings: DetectorSettings, stored: list[OutgoingIncident], shortfall: Shortfall
+        self,
+        settings: DetectorSettings,
+        stored: list[OutgoingIncident],
+        exporters: ExporterMemory,
+        shortfall: Shortfall,
     ) -> None:
-        self._settings, self._shortfall = settings, shortfall
+        self._settings, self._exporters, self._shortfall = settings, exporters, shortfall
         self.open = {(Network.parse(each.sender), Network.parse(each.victim)): each for each in stored}
 
     def follow(
@@ -79,7 +84,10 @@ class OutgoingTracker:
         """End the incidents that have run out by the end of `step`; with None, all, as a long gap would."""
         quiet = self._settings.steps_in(QUIET_SECONDS)
         due = {
-            pair: max(each.last_step + quiet, each.records_due(self._settings))
+            pair: max(
+                self._exporters.end_of_quiet(each.paths.main_exporters, each.last_step, quiet),
+                each.records_due(self._settings),
+            )
             for pair, each in self.open.items()
         }
         over = [pair for pair in sorted(due, key=due.__getitem__) if step is None or due[pair] <= step]

@@ -23,6 +23,8 @@ SESSION_FLOORS = 3.0
 """The lowest limit that any rule may set on session packets from many sources."""
 TRANSFER_FLOORS = 100.0
 """The same for session packets from a few."""
+NO_PAST_FLOORS = 3.0
+"""So many times as much is needed of traffic that has no past."""
 
 
 def above_the_usual(
@@ -30,7 +32,7 @@ def above_the_usual(
 ) -> Floats:
     """By packets, bits or connections. `victims` and `waiting` mark targets, as `find_rises` explains."""
     view, targets, cells = evidence.what, evidence.targets, evidence.what.cells
-    # What has no past counts in full here, since it may be a flood that was there from the start.
+    # What has no past is allowed nothing here, since it may be a flood that was there from the start.
     allowed = view.past.mean * (policy.usual_margin * view.ticks.backlog * (view.early_share == 0))
     limits: dict[Unit, Floats] = {
         "packets": floors.packets,
@@ -41,12 +43,13 @@ def above_the_usual(
     def reach_half(gains: Floats, unit: Unit) -> Mask:
         return sum_by(cells.targets, gains, len(targets)) >= KEEPS_OPEN * limits[unit]
 
+    weights = 1 - view.early_share * (1 - 1 / NO_PAST_FLOORS)
     packets, bits, connections = (
-        np.maximum(cells.rates.of_unit(each) - allowed.of_unit(each), 0) for each in UNITS
+        np.maximum(cells.rates.of_unit(each) - allowed.of_unit(each), 0) * weights for each in UNITS
     )
     in_session, gained = KindColumns(cells.kinds).in_session, reach_half(packets, "packets")
     if gained.any():
-        from_crowds = np.minimum(packets, _session_packets_of_crowds(evidence, policy))
+        from_crowds = np.minimum(packets, _session_packets_of_crowds(evidence, policy) * weights)
         of_sessions = from_crowds / SESSION_FLOORS + packets / TRANSFER_FLOORS
         gained = reach_half(np.where(in_session, of_sessions, packets), "packets")
     gained |= reach_half(bits * ~in_session, "bits") | reach_half(connections, "connections")
