@@ -98,7 +98,7 @@ def _running_max(start: float, values: Times) -> tuple[Times, Times]:
 def _remember(trailing: Times, front: Times, before: Promptness) -> tuple[Times, float, float]:
     """The worst disorder remembered at each record, then that of the last period and of the one before."""
     disorder, earlier = before.disorder, before.earlier_disorder
-    turns = np.flatnonzero(np.diff(front // _PERIOD, prepend=before.front // _PERIOD))
+    turns = np.flatnonzero(np.diff(np.floor(np.append(before.front, front) / _PERIOD)))
     worst = []
     for index, period in enumerate(np.split(trailing, turns)):
         if index:
