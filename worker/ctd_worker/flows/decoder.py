@@ -1,4 +1,10 @@
-"""Kafka values of any known format, in any mixture, to flows."""
+"""Kafka values of any known format, in any mixture, to flows.
+
+What a value decodes to depends on that value and the settings alone. A few samples of a batch choose a quick
+reader: for JSON, a msgspec type with the keys of most samples, and for protobuf, a walk over all messages
+together in the samples' order of fields. Both are kept for the next batch. Whatever does not fit goes on to a
+general reader. There is no compiled kernel, since reading is too small a part of the time to repay one.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence

@@ -1,6 +1,10 @@
 """The settings in force, as a snapshot holds them.
 
 Every change of them is committed with a snapshot, so the journal is always redone under that snapshot's own.
+
+They are the detector's, with the operator's false alarms, and those of the input and of event time. Of the
+customers, only the prefixes whose policy sets a rate are stored, without names: about 170 kB for 100,000
+scattered rows.
 """
 
 from dataclasses import replace
