@@ -1,4 +1,11 @@
-"""The sources × time picture: a band of rows for each kind of source."""
+"""The sources × time picture: a band of rows for each kind of source.
+
+- *Named attackers* are listed by one of the incident's events.
+- *New, unlisted* are new to the victim, in an incident with more attackers than its events list. The other
+  attackers are here, mixed with new clients. Where all were listed, this band is *New, not named*.
+- *Earlier clients* are not listed, and were seen well before the attack. The last third of the time before it
+  does not count, as attackers may arrive early.
+"""
 
 import base64
 import struct
