@@ -1,4 +1,10 @@
-"""U = (RᵀR)⁻¹, kept up while columns of R come and go."""
+"""U = (RᵀR)⁻¹, kept up while columns of R come and go.
+
+Nearly dependent fibers make U inexact. The condition number of RᵀR, with R's columns scaled to norm 1, is
+held to about 10¹², where URᵀR is within 10⁻³ of the identity for fibers of like size. If URᵀR drifts more
+than 10⁻⁸ from the identity, U is derived again. Under a bound on R, and in `Basis.evict`, that also evicts
+any column whose residual against the others is under 0.3% of its norm.
+"""
 
 from typing import Self
 
