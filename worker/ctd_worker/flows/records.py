@@ -1,4 +1,14 @@
-"""Flow records as numpy columns: what every decoder yields."""
+"""Flow records as numpy columns: what every decoder yields.
+
+What collectors' records know of their packets:
+- FastNetMon's JSON and Telegraf's sFlow give IP lengths. Counters of payload get the longest headers added.
+- The framing is 0 for IP lengths, NetFlow v5 and v9, Zeek and AWS, and 26 for sFlow, IPFIX and whatever does
+  not say.
+- Zero flags are real in sampled headers from goflow2, sfacctd, Telegraf and FastNetMon, and so are zero
+  ports, except from sfacctd. Those headers come from sFlow and mirror ports, and no flow cache held them
+  back.
+- Any other record without a duration is untimed.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
