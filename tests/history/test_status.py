@@ -73,6 +73,18 @@ def test_it_shows_each_open_incident_with_its_rules_and_overrides(topics):
     assert [row["victim"] for row in topics.rows("status", "--all")[3:]] == ["203.0.113.20", "198.51.100.2"]
 
 
+def test_it_says_why_a_ban_was_refused_until_the_blackhole_stands(topics):
+    ban = a_ban(until=time.time() + 600)
+    refusal = a_deed(
+        "refusal", at=time.time() - 5, measure=None, command=ban.id, cause="no rule: no next hop"
+    )
+    topics.record(ban, refusal)
+    last = topics.run("status").stdout.splitlines()[-1]
+    assert (last.split()[0], last.endswith(refusal.cause)) == ("refused", True)
+    topics.record(a_deed(measure="blackhole", command=ban.id))
+    assert [row["refusals"] for row in topics.rows("status", "--all")] == [[]]
+
+
 @pytest.mark.parametrize("topics", [1, 3], indirect=True)
 def test_it_reads_only_the_topics_last_day_and_a_report_only_its_own_time(topics):
     """The incidents never ended. An event from a fast clock does not move the day."""

@@ -4,10 +4,12 @@ import time
 
 import msgspec
 import pytest
+from confluent_kafka import KafkaException
 
 from ctd_worker.config.kafka import KafkaSettings
 from ctd_worker.kafka.actions.follower import ActionFollower
-from ctd_worker.kafka.actions.topic import ActionTopic
+from ctd_worker.kafka.actions.records import parse_action
+from ctd_worker.kafka.actions.topic import ActionReader, ActionTopic
 from tests.support.actions import a_ban, a_deed, a_false_alarm, a_release, an_undo
 from tests.support.system import wait_for
 from tests.support.topics import create_topic, delete_topic, produce, read_json, settings_of, unique_name
@@ -53,6 +55,28 @@ def test_old_deeds_are_not_read_and_old_commands_are_written_again(kafka, settin
         wait_for(lambda: any(each["restated"] for each in read_json(kafka, topic.name)), "the restatement")
         assert follower.in_force(now) == [mark]
     assert topic.ledger(now).restatements(now) == []
+
+
+@pytest.mark.parametrize("key", ["time", "until"])
+@pytest.mark.parametrize("moment", ["0001-01-01T00:00:00+12:00", "9999-12-31T23:59:59-12:00"])
+def test_a_record_with_a_time_that_cannot_be_shown_is_not_sound(key, moment):
+    with pytest.raises(ValueError, match="out of range"):
+        parse_action(msgspec.json.encode(msgspec.to_builtins(a_ban(until=0)) | {key: moment}))
+
+
+def test_a_passing_failure_at_the_start_is_not_taken_for_a_topic_without_releases(settings, monkeypatch):
+    topic, release = ActionTopic(settings), a_release(until=time.time() + 600)
+    topic.create()
+    topic.write([release])
+
+    def fail_once(_):
+        monkeypatch.undo()
+        raise KafkaException("no answer")
+
+    monkeypatch.setattr(ActionReader, "read", fail_once)
+    with ActionFollower(settings) as follower:
+        assert follower.settled.wait(30)
+        assert follower.in_force(time.time()) == [release]
 
 
 def test_a_follower_finds_a_topic_that_comes_later_or_is_made_again(kafka, settings):

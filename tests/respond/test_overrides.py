@@ -3,14 +3,16 @@
 import random
 
 import pytest
+from msgspec.structs import replace
 
 from ctd_worker.respond.conditions import reroutings_in
 from ctd_worker.respond.hooks.chat import chat_text, summary_text
 from ctd_worker.respond.hooks.hook import Delivery, HookError
+from ctd_worker.respond.updates import scope_of
 from tests.support.actions import a_ban, a_deed, a_false_alarm, a_release, an_undo
 from tests.support.outbox_run import MAX_AGE, Run
 from tests.support.responding import DNS, SYN, VICTIM, conditions_of, notice, outgoing
-from tests.support.speaking import Speaking
+from tests.support.speaking import Speaking, config_of
 
 BLOCK, NEIGHBOR = "203.0.113.0/24", "203.0.113.11"
 RULE, BLACKHOLE = f"discard UDP from port 123 to {VICTIM}", f"blackhole {VICTIM}"
@@ -71,12 +73,55 @@ def test_a_false_alarm_frees_its_incident_but_no_larger_or_later_one(restarts):
     assert run.read(notice(at=50, id="later", began=45)) == [RULE]
 
 
+def test_the_end_of_a_false_alarm_brings_no_held_route_back_whatever_its_summary_says():
+    run, wrong = Speaking(), notice()
+    run.read(wrong)
+    run.command(a_false_alarm(event=wrong.event))
+    assert run.read(notice("end", at=10)) == []
+
+
+def test_a_false_alarm_cuts_its_host_out_of_the_ban_of_a_carpet():
+    run, carpet = Speaking(), notice("start", BLOCK).event
+    run.command(a_ban(BLOCK, until=500, blackhole=False, events=(carpet,)))
+    run.command(a_false_alarm(event=carpet))
+    covered = [str(host) for route in run.announced for host in route.local]
+    assert (len(covered), VICTIM in covered) == (255, False)
+
+
+@pytest.mark.parametrize(
+    ("general", "policy", "insists", "routes"),
+    [
+        ("", 'blackhole_above = "never"', False, [RULE]),
+        ("", 'blackhole_above = "never"', True, [BLACKHOLE]),
+        ('blackhole_above = "never"', "", False, [BLACKHOLE]),
+    ],
+)
+def test_a_policys_never_gives_way_only_to_a_ban_that_insists(general, policy, insists, routes):
+    run = Speaking(f"{general}\n[policy.gold]\n{policy}", f"{BLOCK},Acme,gold")
+    assert run.command(a_ban(until=500, insists=insists, events=(notice().event,))) == routes
+
+
+def test_of_a_ban_and_a_release_that_are_given_at_once_the_release_counts():
+    run, ban = Speaking(), a_ban(until=500)
+    run.command(ban)
+    assert run.command(replace(a_release(until=500), number=ban.number)) == []
+
+
 @restarting
 def test_a_ban_needs_no_incident_and_expires(restarts):
     run = Speaking()
     assert run.command(a_ban(until=5000)) == [BLACKHOLE]
     run = Speaking(after=run) if restarts else run
     assert (run.wait(4998), run.wait(1)) == ([BLACKHOLE], [])
+
+
+def test_commands_are_obeyed_while_the_events_cannot_be_read():
+    run = Speaking()
+    run.read(notice(), notice("start", NEIGHBOR, filters=[DNS]))
+    run.command(a_ban(until=100))
+    run.caught_up = False
+    assert run.command(a_release(NEIGHBOR, until=500)) == [BLACKHOLE, RULE]
+    assert run.wait(100) == [RULE]
 
 
 def test_the_later_of_a_ban_and_a_release_counts():
@@ -198,6 +243,47 @@ def test_an_operators_ban_outlasts_an_incident_and_max_age(restarts, undone):
     run = script(run) if restarts else run
     run.command(a_release(NEIGHBOR, until=1))
     assert (run.calls[2:], run.progress.open_incidents) == ([UNBAN], frozenset())
+
+
+@pytest.mark.parametrize(
+    ("policy", "fields", "is_run"),
+    [
+        ('exec_above = "20Gbps"', {}, True),
+        ('exec_above = "20Gbps"', {"blackhole": False, "events": (notice().event,)}, False),
+        ("", {"blackhole": False, "events": (notice().event,)}, True),
+        ('exec_above = "never"', {}, False),
+        ('exec_above = "never"', {"insists": True}, True),
+        ("", {"victim": BLOCK}, False),
+    ],
+)
+def test_a_script_is_not_run_for_a_ban_that_asks_for_less_or_is_damaged(policy, fields, is_run):
+    run = script()
+    run.conditions.scope = scope_of(config_of(f"[policy.gold]\n{policy}", f"{BLOCK},Acme,gold"))
+    run.command(a_ban(until=500, **fields))
+    assert run.calls == [BAN] * is_run
+
+
+@pytest.mark.parametrize("is_still_due", [True, False])
+@pytest.mark.parametrize("call", ["ban by command", "ban after a release", "unban for a release"])
+def test_a_call_during_which_respond_is_killed_is_made_good(call, is_still_due):
+    run, ban, release = script(), a_ban(until=500), a_release(until=500)
+    if call != "ban by command":
+        run.publish("start")
+    if call == "ban after a release":
+        run.command(release)
+        run.publish("update")
+    run.trouble = lambda _: "hang"
+    run.command({"ban by command": ban, "ban after a release": an_undo(release)}.get(call, release))
+    saved = run.progress
+    if call == "unban for a release":
+        run.ledger.take(an_undo(release), run.now)
+    if not is_still_due:
+        run.ledger.take(an_undo(ban), run.now)
+        run.topic += [notice("end", at=run.now, offset=len(run.topic))] * (call != "ban by command")
+    run = Run(bans=True, after=run, saved=saved, now=run.now + 1)
+    run.wait(2)
+    assert run.calls == [BAN if is_still_due else UNBAN]
+    assert len(run.progress.open_incidents) == is_still_due
 
 
 def test_the_end_of_an_operators_ban_does_not_lift_that_of_an_open_incident():

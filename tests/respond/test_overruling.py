@@ -58,6 +58,8 @@ def give(kafka, topic, actions):
         (release, {"lasting": "1h", "why": " "}, "--why needs some text"),
         (release, {"lasting": "1h", "victim": "203.0.113.9/24"}, "has host bits set"),
         (release, {"lasting": "1h", "protect": ["2001:db8::/32"]}, "outside --protect"),
+        (release, {"lasting": "1h", "victim": "203.0.0.0/8"}, "very wide"),
+        (release, {"lasting": "1h", "victim": "203.0.0.0/16", "protect": [BLOCK]}, "not wholly inside"),
         (release, {"false": True}, "has had no incident"),
         (release, {"undo": True}, "no such command is in force"),
         (ban, {"lasting": "1h", "protect": ["203.0.113.128/25"]}, "not inside --protect"),
@@ -87,6 +89,18 @@ def test_a_later_command_replaces_an_earlier_one_and_each_can_be_undone(give, ka
     assert give(release, undo=True) == [mark]
     assert give(release, undo=True) == []
     assert "\x1b" not in capsys.readouterr().out
+
+
+def test_a_wide_prefix_is_released_if_it_is_a_carpet_or_is_protected(give, kafka, topic):
+    produce(kafka, topic, [event("start", "203.0.112.0/23")])
+    give(release, "203.0.112.0/23", lasting="1h", protect=[BLOCK])
+    assert len(give(release, "10.0.0.0/8", lasting="1h", protect=["10.0.0.0/8"])) == 2
+
+
+def test_a_ban_takes_the_filters_of_a_worker_that_is_behind_and_insists_only_if_told(give, kafka, topic):
+    produce(kafka, topic, [event(at=time.time() - 3600)])
+    [plain], [insisting] = give(ban, lasting="1h"), give(ban, lasting="1h", blackhole=True)
+    assert (plain.filters, plain.insists, insisting.insists) == ([NTP], False, True)
 
 
 def test_a_ban_takes_the_filters_of_a_carpet_or_of_an_outgoing_attack(give, kafka, topic):

@@ -188,6 +188,15 @@ def test_a_policy_that_cannot_work_is_named_and_changes_nothing(table, said):
     assert run.wait(5) == ntp_to(VICTIM)
 
 
+def test_a_dry_run_shows_a_diversion_that_is_not_set_up_and_says_what_it_lacks(caplog):
+    table = (
+        '[policy.odd]\ndivert_above = "1pps"\nflowspec = false\ndivert_community = []\ndivert_next_hop = []'
+    )
+    run = Speaking(f"dry_run = true\n{table}", f"{BLOCK},Acme,odd")
+    assert run.read(notice()) == [f"divert {BLOCK}"]
+    assert "needs --divert-community and an IPv4 --divert-next-hop" in caplog.text
+
+
 EVERYTHING = 'blackhole_above = "1pps"\ndivert_above = "1pps"\n[policy.strict]\nfilter_outgoing = true'
 
 

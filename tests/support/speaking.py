@@ -26,7 +26,7 @@ class Speaking:
     """One life of `respond`. It follows the life `after`, whose events, commands and deeds it reads."""
 
     def __init__(self, settings="", customers="", *, after=None):
-        self.now = after.now if after else 0.0
+        self.now, self.caught_up = after.now if after else 0.0, True
         self.events, self.deeds = (list(after.events), list(after.deeds)) if after else ([], [])
         self.ledger = after.ledger if after else Ledger()
         self.metrics, config = RespondMetrics(), config_of(settings, customers)
@@ -65,7 +65,7 @@ class Speaking:
 
     def wait(self, seconds):
         self.now += seconds
-        self.speaker.turn(self.now, caught_up=True)
+        self.speaker.turn(self.now, caught_up=self.caught_up)
         self.recorder.turn(self.now)
         return self.routes
 

@@ -35,7 +35,8 @@ def ban(
         bool | None,
         typer.Option(
             "--blackhole/--filters",
-            help="Blackhole the host, or discard all its current filters, safe or not. "
+            help="Blackhole the host, even if its policy says never; or discard all its current filters, "
+            "safe or not. "
             "[default: a blackhole, but filters for a prefix or a host that only attacks others]",
             show_default=False,
         ),
@@ -57,6 +58,8 @@ def ban(
     banned = f"Banned {command.victim} until {moment(command.until.timestamp())} UTC"
     if command.blackhole:
         say(f"{banned}, by a blackhole, which takes it off the network.")
+        if not command.insists:
+            say("If its policy says never, its filters are discarded instead; --blackhole overrules that.")
     else:
         say(f"{banned}, by discarding:")
         for packets in command.filters:

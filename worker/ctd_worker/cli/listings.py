@@ -59,6 +59,10 @@ def print_incidents(console: Console, incidents: Sequence[PastIncident], now: fl
 def _situation_line(situation: Situation, now: float, zone: tzinfo) -> _TableLine:
     notes = [f"rule      {_rule(rule, now, zone)}" for rule in situation.rules]
     notes += [f"override  {_override(override, zone)}" for override in situation.overrides]
+    notes += [
+        f"refused   at {wording.zoned(each.time.timestamp(), zone)}, {each.cause}"
+        for each in situation.refusals
+    ]
     if not (incident := situation.incident):
         return _TableLine([situation.address, *[_NOTHING] * 4, "no open incident"], notes=notes)
     event, silence = incident.latest, wording.duration(max(round(now - incident.dated), 0))

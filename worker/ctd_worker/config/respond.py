@@ -8,7 +8,9 @@ from typing import Literal
 Threshold = tuple[tuple[str, float], ...]
 """Pairs of a unit, `pps` or `bps`, and a rate. Traffic passes it by being above any of them."""
 FORBIDDEN: Threshold = (("pps", math.inf),)
-"""A policy's `divert_above = "never"`, which also keeps its addresses out of a neighbor's diversion."""
+"""A policy's `"never"`. It says more than a threshold that is not set: `divert_above` also keeps the
+addresses out of a neighbor's diversion, and `blackhole_above` and `exec_above` also hold against a plain
+`ban`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,6 +47,10 @@ class RespondSettings:
     divert_communities: tuple[str, ...] = ()
     divert_next_hops: tuple[IPv4Address | IPv6Address, ...] = ()
     metrics_port: int | None = None
+
+    @property
+    def blackholes(self) -> bool:
+        return self.blackhole_above not in ((), FORBIDDEN)
 
     @property
     def diverts(self) -> bool:

@@ -68,6 +68,7 @@ def situation_row(situation: Situation, now: float) -> dict[str, Any]:
             "bits_per_second": incident.latest.traffic.bits_per_second,
         }
     row["rules"], row["overrides"] = msgspec.to_builtins([situation.rules, situation.overrides])
+    row["refusals"] = msgspec.to_builtins(situation.refusals)
     for override in row["overrides"]:
         for bulky in ("event", "events"):
             override.pop(bulky, None)

@@ -33,6 +33,8 @@ from ctd_worker.respond.notices import Notice
 
 MARKABLE_DAYS = 7
 """An incident can be marked as a false alarm for this long after its last event."""
+_WIDEST_UNASKED = {4: 16, 6: 32}
+"""Without --protect, a shorter prefix than this is taken for a slip."""
 _POLL = 0.2
 _Kind = TypeVar("_Kind", bound=Override)
 
@@ -72,6 +74,7 @@ class CommandDesk:
 
     def release(self, order: Order, seconds: float) -> Release:
         self._require_ours(order.victim)
+        self._require_no_slip(order.victim)
         replaced = self._in_force(Release, order.victim)
         return Release(**self._signed(order, replaced), until=moment_at(self._now + seconds))
 
@@ -94,6 +97,7 @@ class CommandDesk:
         if blackhole and not is_host(victim):
             raise UserError(f"only a single host is blackholed; give --filters to ban {name}")
         still_open = self._open(self._accounts(victim, self._config.respond.max_age))
+        insists = bool(blackhole)
         events = tuple(each.latest.event for each in still_open if each.latest.event.filters)
         if blackhole is None:
             # A blackhole drops what goes to a host, and would not stop what it sends.
@@ -104,7 +108,8 @@ class CommandDesk:
             )
             raise UserError(f"{name} has no open incident with filters; {hint}")
         signed = self._signed(order, self._in_force(Ban, victim))
-        return Ban(**signed, until=moment_at(self._now + seconds), blackhole=blackhole, events=events)
+        until = moment_at(self._now + seconds)
+        return Ban(**signed, until=until, blackhole=blackhole, insists=insists, events=events)
 
     def undo(self, order: Order, *kinds: type[Override]) -> Undo:
         """Of the victim's commands of the first of these kinds that it has."""
@@ -119,7 +124,8 @@ class CommandDesk:
 
     def submit(self, command: OperatorCommand) -> None:
         self._topic.create()
-        self._topic.write([command, *self._ledger.restatements(self._now)])
+        # Retention takes the oldest first, and must never leave a command without the undo that ended it.
+        self._topic.write([*self._ledger.restatements(self._now), command])
 
     def near(self, victim: Prefix) -> list[Override]:
         """The commands that were in force for any of its addresses, before this one."""
@@ -148,6 +154,18 @@ class CommandDesk:
         if self._protected.networks and not any(shared(each, victim) for each in self._protected.networks):
             raise UserError(f"{name_of(victim)} is outside --protect")
 
+    def _require_no_slip(self, victim: Prefix) -> None:
+        """A wrong length would take every customer's protection away."""
+        name, networks = name_of(victim), self._protected.networks
+        if networks:
+            is_plain = any(holds(each, victim) for each in networks)
+            problem = f"{name} is not wholly inside --protect"
+        else:
+            is_plain = victim.prefixlen >= _WIDEST_UNASKED[victim.version]
+            problem = f"{name} is very wide"
+        if not is_plain and not self._accounts(victim, MARKABLE_DAYS * 86_400):
+            raise UserError(f"{problem}, and no incident is as wide; if it is meant, add --protect {name}")
+
     def _account_to_mark(self, victim: Prefix, incident_id: str | None) -> _Account:
         accounts = self._accounts(victim, MARKABLE_DAYS * 86_400)
         if incident_id:
@@ -168,12 +186,14 @@ class CommandDesk:
         return candidates[0]
 
     def _open(self, accounts: Sequence[_Account]) -> list[_Account]:
-        """Of one victim's, only the last counts: an earlier one has lost its end."""
+        """Of one victim's, only the last counts: an earlier one has lost its end.
+
+        Age goes by Kafka's timestamps, since an operator is needed most when the worker or a clock is behind.
+        """
         last = {(each.latest.local, each.latest.remote): each for each in accounts}
         is_stale = self._config.respond.is_stale
-        return [
-            each for each in last.values() if not (each.latest.ends or is_stale(each.latest.dated, self._now))
-        ]
+        unended = (each for each in last.values() if not each.latest.ends)
+        return [each for each in unended if not is_stale(each.latest.published, self._now)]
 
     def _accounts(self, victim: Prefix, seconds: float) -> list[_Account]:
         """The incidents of the victim, or of a carpet that holds it, with the latest last. 0 reads all."""

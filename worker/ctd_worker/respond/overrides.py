@@ -13,6 +13,7 @@ EXPECTED_GROWTH = 2.0
 """An incident that grows to more than this many times its marked size is no longer that false alarm."""
 BANNED = "an operator banned the address"
 BAN_IS_OVER = "the operator's ban expired or was undone"
+VETOED = "its policy says never, which only `ban --blackhole` overrules"
 
 
 class Overrides:
@@ -52,13 +53,17 @@ class Overrides:
         marks = [mark for mark, ends in self._marks_on(notice) if ends > since]
         commands: list[Release | FalseAlarm] = [*releases, *marks]
         if isinstance(ban := notice.stands_for, Ban):
-            commands = [command for command in commands if command.number > ban.number]
+            # Commands that were given at the same moment have one number, and the milder one counts.
+            commands = [command for command in commands if command.number >= ban.number]
         return [command for command in commands if shared(command.prefix, notice.local)]
 
     def _marks_on(self, notice: Notice) -> Iterator[tuple[FalseAlarm, float]]:
         for mark, ends in self._marks.get(notice.event.id, ()):
             if _is_as_expected(notice, mark):
                 yield mark, ends
+        # An operator's ban of a carpet's filters knows the carpet's incident.
+        for event in notice.stands_for.events if isinstance(notice.stands_for, Ban) else ():
+            yield from self._marks.get(event.id, ())
         # The routes that are held for the victim's earlier incidents go too, and so does an earlier ban.
         for mark, ends in self._marks.get(notice.local, ()):
             if notice.stands_for or (notice.ends and _began_before(notice, mark)):

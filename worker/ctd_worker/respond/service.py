@@ -73,8 +73,9 @@ class Responder:
                 self._health.obstacle = problem
                 if throttle.allows(problem[:40]):
                     log.warning("%s; trying again", problem)
-                if self.has_caught_up:
+                if self.has_caught_up and self._follower:
                     self._updates.take_settings(time.time())
+                    self._updates.take_commands(self._follower, time.time())
                 self._turn_bgp(caught_up=False)
                 self._stop.wait(_REOPEN_PAUSE)
                 if not self.has_caught_up and outdated():

@@ -91,7 +91,8 @@ class Updates:
         general = replace(config.respond, **kept)
         if first.respond.protect and not general.protect:
             raise UserError("protect is now empty, which would lift every limit; restart if that is meant")
-        scope = scope_of(replace(config, respond=general))
+        policies = {name: replace(policy, **kept) for name, policy in config.respond_by_policy.items()}
+        scope = Scope(general, policies, config.detector.customers)
         if self._bgp:
             self._bgp.revise(scope, now)
         self._conditions.scope = scope

@@ -210,10 +210,13 @@ OVERRULE = (
 
 _BY_KEY = {option.key: option for group in RESPOND_ONLY for option in group.options}
 RESPOND_KEYS = (
-    *(_BY_KEY[key] for key in ("certain_only", "exec_above", "exec_certain_only")),
+    *(_BY_KEY[key] for key in ("certain_only", "exec_certain_only")),
     *(_BY_KEY[key] for key in ("flowspec", "filter_outgoing", "rate_limit", "doubtful_filters")),
-    *(_BY_KEY[key] for key in ("blackhole_above", "blackhole_community", "blackhole_next_hop")),
-    replace(_BY_KEY["divert_above"], kind=replace(_THRESHOLD, parse=_threshold_or_veto)),
+    *(
+        replace(_BY_KEY[key], kind=replace(_THRESHOLD, parse=_threshold_or_veto))
+        for key in ("exec_above", "blackhole_above", "divert_above")
+    ),
+    *(_BY_KEY[key] for key in ("blackhole_community", "blackhole_next_hop")),
     *(_BY_KEY[key] for key in ("divert_community", "divert_next_hop")),
 )
 """The keys of a `[policy.NAME]` table. Each replaces a field of the general RespondSettings."""

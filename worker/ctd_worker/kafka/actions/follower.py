@@ -10,11 +10,13 @@ from ctd_worker.config.kafka import KafkaSettings
 from ctd_worker.errors import UserError
 from ctd_worker.kafka.actions.ledger import DEEDS_WINDOW, Ledger, Term
 from ctd_worker.kafka.actions.records import Deed, Override
-from ctd_worker.kafka.actions.topic import ActionReader, ActionTopic
+from ctd_worker.kafka.actions.topic import ActionReader, ActionTopic, is_denial
 from ctd_worker.kafka.cluster.clients import CALL_TIMEOUT
 from ctd_worker.kafka.cluster.failures import describe
 from ctd_worker.logs import Throttle, log
 
+PATIENCE = 60.0
+"""Seconds for which a start waits for a topic that may hold commands, and cannot be read just now."""
 _RETRY = 1.0
 _CHECK_INTERVAL = 2.0
 _CREATE_INTERVAL = 60.0
@@ -30,7 +32,7 @@ class ActionFollower:
 
     def __init__(self, settings: KafkaSettings, *, writes: bool = True, deeds: bool = False) -> None:
         self.settled = threading.Event()
-        """Set once the topic has been read to its end, or found to be missing, denied or out of reach."""
+        """Set once the topic has been read to its end, or found missing or denied, or PATIENCE is over."""
         self.problem: str | None = None
         """Why the topic cannot be read."""
         self.changes = 0
@@ -71,19 +73,26 @@ class ActionFollower:
             return self._ledger.latest_deeds(now)
 
     def _persevere(self) -> None:
+        gives_up = time.monotonic() + PATIENCE
         while not self._stop.is_set():
+            is_empty_for_us = False
             try:
-                if self._writes and self._creating.allows("create"):
-                    self._topic.create()
                 if partitions := self._topic.partitions():
                     self._follow(partitions)
                     continue
+                is_empty_for_us = True
+                if self._writes and self._creating.allows("create"):
+                    self._topic.create()
+                    continue
             # Whatever fails, this thread must live, or no later command would be obeyed.
             except Exception as error:
+                is_empty_for_us |= is_denial(error)
                 self.problem = str(error) if isinstance(error, UserError) else describe(error)
                 if self._warning.allows(type(error).__name__) and not self._stop.is_set():
-                    log.warning("going on without new commands from %s: %s", self._topic.name, self.problem)
-            self.settled.set()
+                    log.warning("no new commands can be read from %s: %s", self._topic.name, self.problem)
+            # To go on after a passing failure would bring back every route that has been released.
+            if is_empty_for_us or time.monotonic() > gives_up:
+                self.settled.set()
             self._stop.wait(_RETRY)
 
     def _follow(self, partitions: list[int]) -> None:

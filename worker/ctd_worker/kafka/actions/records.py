@@ -12,6 +12,8 @@ from ctd_worker.detect.events import Event, Filter, Traffic
 Moment = Annotated[datetime, Meta(tz=True)]
 DeedAction = Literal["announce", "withdraw", "ban", "unban", "refusal"]
 Measure = Literal["discard", "rate_limit", "blackhole", "divert", "exec"]
+_EARLIEST, _LATEST = datetime(1970, 1, 1, tzinfo=UTC), datetime(9000, 1, 1, tzinfo=UTC)
+"""Between these, a time can be shown in every zone."""
 
 
 class _ActionRecord(Struct, frozen=True, kw_only=True, tag_field="record"):
@@ -26,6 +28,9 @@ class _ActionRecord(Struct, frozen=True, kw_only=True, tag_field="record"):
         if "%" in self.victim:
             raise ValueError("its victim is not an address or a prefix")
         ip_network(self.victim)
+        for moment in (self.time, getattr(self, "until", None)):
+            if moment and not _EARLIEST <= moment <= _LATEST:
+                raise ValueError(f"{moment} is out of range")
 
     @property
     def prefix(self) -> IPv4Network | IPv6Network:
@@ -63,6 +68,8 @@ class Ban(_Signed, frozen=True, kw_only=True, tag="ban"):
     until: Moment
     blackhole: bool = True
     """If false, or if no blackhole can be announced, the filters are discarded instead."""
+    insists: bool = False
+    """The operator asked for a blackhole in so many words, which overrules a policy's `never`."""
     events: tuple[Event, ...] = ()
     """The latest of each incident that was open. They hold the filters, and no attacker but a local one."""
 

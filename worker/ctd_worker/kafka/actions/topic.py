@@ -20,7 +20,7 @@ from ctd_worker.errors import UserError
 from ctd_worker.kafka.actions.ledger import DEEDS_WINDOW, Ledger
 from ctd_worker.kafka.actions.records import Action, Deed, parse_action
 from ctd_worker.kafka.cluster.clients import CALL_TIMEOUT, Clients
-from ctd_worker.kafka.cluster.failures import describe
+from ctd_worker.kafka.cluster.failures import cause_of, describe
 from ctd_worker.kafka.cluster.topics import A_YEAR, Wanted, create_topics, is_embedded
 from ctd_worker.logs import Throttle, log
 
@@ -43,6 +43,11 @@ class ActionsDeniedError(UserError):
         super().__init__(
             f"not authorized to {operation} the topic {topic}; see the ACLs in docs/operations.md"
         )
+
+
+def is_denial(error: Exception) -> bool:
+    cause = cause_of(error)
+    return isinstance(error, ActionsDeniedError) or (cause is not None and cause.code() in _DENIALS)
 
 
 class ActionTopic:
@@ -141,8 +146,7 @@ class ActionTopic:
         try:
             yield
         except KafkaException as error:
-            cause = error.args[0]
-            if isinstance(cause, KafkaError) and cause.code() in _DENIALS:
+            if is_denial(error):
                 raise ActionsDeniedError(self.name, operation) from None
             raise UserError(f"cannot {operation} the topic {self.name}: {describe(error)}") from None
 

@@ -91,7 +91,11 @@ class RoutePlan:
             return
         mitigation = self._incidents[notice.incident] = known or self._begin(notice)
         mitigation.time = max(mitigation.time, notice.time)
-        notice = mitigation.latest = replace(notice, raw=b"").after(mitigation.active)
+        notice = replace(notice, raw=b"").after(mitigation.active)
+        if notice.ends and mitigation.active:
+            # A higher peak in the summary would outgrow a false alarm, and bring its held routes back.
+            notice = replace(notice, peak=mitigation.active.peak)
+        mitigation.latest = notice
         demand = Demand()
         if not notice.ends and not self._settings.is_stale(notice.dated, notice.published):
             mitigation.active, demand = notice, self._policy.demand(notice)

@@ -5,9 +5,10 @@ from collections.abc import Mapping, Sequence
 from ipaddress import IPv4Address, IPv6Address
 
 from ctd_worker.config.options.respond import BLACKHOLE_COMMUNITY
-from ctd_worker.config.respond import RespondSettings
+from ctd_worker.config.respond import FORBIDDEN, RespondSettings
 from ctd_worker.errors import UserError
 from ctd_worker.kafka.actions.records import Ban
+from ctd_worker.logs import log
 from ctd_worker.respond.bgp.demand import Demand
 from ctd_worker.respond.bgp.diversion import BLOCK_LENGTH, diverted_prefixes
 from ctd_worker.respond.bgp.flowspec import NOT_CERTAIN, FlowspecRules
@@ -15,12 +16,14 @@ from ctd_worker.respond.bgp.neighbors import FLOW_FAMILIES, UNICAST_FAMILIES
 from ctd_worker.respond.bgp.routes import BgpRoute, reroute
 from ctd_worker.respond.networks import Prefix, is_host, shared
 from ctd_worker.respond.notices import Notice, sides_of
-from ctd_worker.respond.overrides import BANNED
+from ctd_worker.respond.overrides import BANNED, VETOED
 from ctd_worker.respond.scope import GENERAL, Scope
 
 _Hop = IPv4Address | IPv6Address
 _Policies = Mapping[str, RespondSettings]
 _NO_FLOWSPEC = "the settings allow no flowspec rule"
+_BLANK_HOPS, _BLANK_COMMUNITIES = (IPv4Address(0), IPv6Address(0)), ("0:0",)
+"""What a dry run shows of a diversion, so that a threshold can be tried before a scrubber is set up."""
 
 
 class RoutePolicy:
@@ -35,7 +38,7 @@ class RoutePolicy:
             _check(policy, name, in_use[name])
         used = [policy for name, policy in scope.policies.items() if in_use[name]]
         has_flowspec = any(each.flowspec for each in used)
-        has_unicast = not has_flowspec or any(each.blackhole_above or each.diverts for each in used)
+        has_unicast = not has_flowspec or any(each.blackholes or each.diverts for each in used)
         self.families = {*(FLOW_FAMILIES if has_flowspec else ()), *(UNICAST_FAMILIES if has_unicast else ())}
         """Those in which an attack may get a route."""
 
@@ -65,10 +68,13 @@ class RoutePolicy:
             return demand
         policies = self._policies_of(local)
         if ban.blackhole:
-            if is_host(local) and (route := _blackhole(local, *policies.values())):
+            if not ban.insists and any(each.blackhole_above == FORBIDDEN for each in policies.values()):
+                demand.refusals["no_blackhole"] = VETOED
+            elif is_host(local) and (route := _blackhole(local, *policies.values())):
                 demand.add([route], BANNED)
                 return demand
-            demand.refusals["no_blackhole"] = "a blackhole needs a single host and --blackhole-next-hop"
+            else:
+                demand.refusals["no_blackhole"] = "a blackhole needs a single host and --blackhole-next-hop"
         if not (filtering := [name for name, policy in policies.items() if policy.flowspec]):
             demand.refusals["no_filter"] = _NO_FLOWSPEC
             return demand
@@ -118,11 +124,12 @@ class RoutePolicy:
                 and (route := _blackhole(local, policy))
             ):
                 demand.add([route], "the attack passed --blackhole-above")
-            hop, passed = _hop_for(local, policy.divert_next_hops), notice.has_passed(policy.divert_above)
+            hop = _hop_for(local, (*policy.divert_next_hops, *(_BLANK_HOPS if policy.dry_run else ())))
+            passed = notice.has_passed(policy.divert_above)
             # A carpet's size alone is no evidence that it is an attack.
             if hop and policy.diverts and (passed or (is_too_big and notice.was_certain)):
                 cause = "the attack passed --divert-above" if passed else "the carpet is too big for flowspec"
-                diverting[hop, policy.divert_communities, cause].append(name)
+                diverting[hop, policy.divert_communities or _BLANK_COMMUNITIES, cause].append(name)
         for (hop, communities, cause), names in diverting.items():
             prefixes = diverted_prefixes(self.scope, self.scope.parts_under(local, names))
             demand.add((reroute("divert", each, hop, communities) for each in prefixes), cause)
@@ -162,10 +169,14 @@ def _check(policy: RespondSettings, name: str, versions: set[int]) -> None:
 
     if policy.doubtful_filters == "limit" and policy.flowspec and not policy.rate_limit:
         raise refuse("--doubtful-filters limit", "--rate-limit")
-    if policy.diverts and not policy.divert_communities:
-        raise refuse("--divert-above", "--divert-community")
+    lacking = [] if policy.divert_communities else ["--divert-community"]
     for version in sorted(versions):
-        if policy.blackhole_above and version not in {hop.version for hop in policy.blackhole_next_hops}:
+        if policy.blackholes and version not in {hop.version for hop in policy.blackhole_next_hops}:
             raise refuse("--blackhole-above", f"an IPv{version} --blackhole-next-hop")
-        if policy.diverts and version not in {hop.version for hop in policy.divert_next_hops}:
-            raise refuse("--divert-above", f"an IPv{version} --divert-next-hop")
+        if version not in {hop.version for hop in policy.divert_next_hops}:
+            lacking.append(f"an IPv{version} --divert-next-hop")
+    if policy.diverts and lacking:
+        problem = refuse("--divert-above", " and ".join(lacking))
+        if not policy.dry_run:
+            raise problem
+        log.warning("%s; only a dry run does without, and shows zeros", problem)

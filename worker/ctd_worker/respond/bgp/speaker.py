@@ -98,7 +98,7 @@ class BgpSpeaker:
         self._last_review = None
 
     def turn(self, now: float, *, caught_up: bool) -> None:
-        """Until the topic is read, routes stay as they are: for `max_age`, after which none can be needed."""
+        """Until the topic is read, only commands change routes. After `max_age` none can be needed."""
         if caught_up:
             self._last_current = now
             self._review(now)
@@ -106,6 +106,8 @@ class BgpSpeaker:
             self._choice, self._has_spoken = Choice(), True
             self._announcer.announce_only([])
             self._record(now, "the events could not be read for --max-age")
+        elif self._has_spoken and not self._plays_back and self._is_review_due(now):
+            self._follow_commands_alone(now)
         routes: Collection[BgpRoute] = self._announcer.announced.values()
         if self._exabgp:
             self._exabgp.turn(routes if self._has_spoken else None)
@@ -116,13 +118,27 @@ class BgpSpeaker:
         if self._catch_up:
             self._catch_up.finish(now)
             self._catch_up = self._last_review = None
-        if self._last_review is None or abs(now - self._last_review) >= _REVIEW_INTERVAL:
+        if self._is_review_due(now):
             self._plan.forget(now)
             self._speak(
                 now, leftovers=[] if self._has_spoken or self._plays_back else self._plan.recent_routes()
             )
             self._record(now)
             self._last_review = now
+
+    def _is_review_due(self, now: float) -> bool:
+        return self._last_review is None or abs(now - self._last_review) >= _REVIEW_INTERVAL
+
+    def _follow_commands_alone(self, now: float) -> None:
+        """The incidents' routes stay as they are, but a release acts and a ban comes or goes."""
+        commands, needs = self._conditions.overrides, list(self._needs_of_bans(now))
+        for need in (*self._choice.met, *self._choice.left_out):
+            if not need.notice.stands_for:
+                needs += needs_of(need, commands.sparing(need.notice, now))
+        self._choice = self._chooser.choose(needs, self._policy.scope.general.max_rules)
+        self._announcer.announce_only(self._choice.routes)
+        self._record(now)
+        self._last_review = now
 
     def _speak(self, now: float, *, leftovers: Collection[BgpRoute] = ()) -> None:
         needs = [*self._needs_of_bans(now), *self._plan.needs(self._conditions.overrides, now)]

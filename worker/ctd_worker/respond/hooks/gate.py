@@ -1,10 +1,13 @@
 """Decides which incidents a script may have banned at this moment. Times are epoch seconds."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 
+from ctd_worker.config.respond import FORBIDDEN, RespondSettings
+from ctd_worker.kafka.actions.records import Ban
 from ctd_worker.respond import overrides
 from ctd_worker.respond.conditions import Conditions
 from ctd_worker.respond.hooks.doubts import DAY
+from ctd_worker.respond.networks import is_host
 from ctd_worker.respond.notices import Notice
 
 
@@ -64,9 +67,24 @@ class BanGate:
             return "--protect or --ignore rules it out"
         if sparing := self._conditions.overrides.sparing(notice, since):
             return overrides.in_words(sparing[0])
-        for policy in () if notice.stands_for else scope.policies_in(notice.local).values():
+        policies = scope.policies_in(notice.local).values()
+        if isinstance(notice.stands_for, Ban):
+            return _objection_to_command(notice.stands_for, policies)
+        for policy in policies:
             if (policy.certain_only or policy.exec_certain_only) and not notice.was_certain:
                 return "the traffic may be wanted"
             if policy.exec_above is not None and not notice.has_passed(policy.exec_above):
                 return "it has not passed --exec-above"
         return ""
+
+
+def _objection_to_command(ban: Ban, policies: Collection[RespondSettings]) -> str:
+    """Most scripts blackhole, so one that is kept for large attacks is not run for a ban by filters."""
+    if ban.blackhole and is_host(ban.prefix):
+        is_vetoed = not ban.insists and any(policy.exec_above == FORBIDDEN for policy in policies)
+        return overrides.VETOED if is_vetoed else ""
+    if not ban.filters:
+        return "the command names neither a single host nor any filter"
+    if any(policy.exec_above is not None for policy in policies):
+        return "the operator asked for filters, and --exec-above is set"
+    return ""

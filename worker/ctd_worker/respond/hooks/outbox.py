@@ -15,6 +15,8 @@ from ctd_worker.respond.networks import Prefix, name_of
 from ctd_worker.respond.notices import STAND_IN_MARK, Notice
 
 _BY_RECORD = "the actions topic says so"
+_UNSETTLED = "#"
+"""Saved among the open incidents while a ban or an unban is under way that no event would bring again."""
 
 
 class Outbox:
@@ -49,6 +51,7 @@ class Outbox:
         self._throttle = Throttle()
         self._screen = DoubtScreen(hook.doubts)
         self._recalled = {incident for each in start.values() for incident in each.open_incidents}
+        self._is_unsettled = _UNSETTLED in self._recalled
         self._withheld: dict[str, list[Delivery]] = {}
         """The events of incidents that are too old so far. A recent event releases them."""
 
@@ -95,6 +98,8 @@ class Outbox:
         if self._gate:
             self._follow_gate(self._gate, now)
         self._follow_standing(standing, now)
+        if self._is_unsettled and not self._recalled:
+            self._repeat_bans(now)
         for queue in list(self.courier.queues.values()):
             self._prune(list(queue), now)
         for notice in self.open.values():
@@ -128,12 +133,14 @@ class Outbox:
             if not errand.delivery.cause:
                 offsets[notice.partition] = min(offsets[notice.partition], notice.offset)
         unplaced = {incident for incident in self._recalled if incident.startswith(STAND_IN_MARK)}
+        # A script may have done its work when this process dies, so the next must be able to undo it.
+        deliveries = (errand.delivery for errand in self.courier.errands if self.hook.bans)
+        under_way = {each.notice.incident: each.notice for each in deliveries if each.cause}
+        marks = unplaced | ({_UNSETTLED} if under_way or self._is_unsettled else set())
         progress = {}
         for number, offset in offsets.items():
-            notices = [notice for notice in self.open.values() if notice.partition == number]
-            incidents = frozenset(notice.incident for notice in notices) | (
-                unplaced if number == 0 else set()
-            )
+            notices = [notice for notice in (under_way | self.open).values() if notice.partition == number]
+            incidents = frozenset(notice.incident for notice in notices) | (marks if number == 0 else set())
             oldest = min((notice.offset for notice in notices if not notice.stands_for), default=offset)
             progress[number] = Progress(offset, incidents, oldest if incidents else None)
         return progress
@@ -193,6 +200,13 @@ class Outbox:
                     self._add(Delivery(end, cause=_BY_RECORD))
                 else:
                     del self.open[notice.incident]
+
+    def _repeat_bans(self, now: float) -> None:
+        """It is not known which of the earlier run's last calls were made."""
+        self._is_unsettled = False
+        for notice in self.open.values():
+            if not (notice.ends or self._is_stale(notice, now) or self._is_queued(notice)):
+                self._add(Delivery(notice, confirms=True, cause="an earlier run was cut short"))
 
     def _call_off(self, opening: Errand) -> None:
         if not opening.under_way:
