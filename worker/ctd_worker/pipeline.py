@@ -15,6 +15,7 @@ from ctd_worker.detect.factory import make_detector
 from ctd_worker.detect.naming import Namer
 from ctd_worker.detect.policy import Policy
 from ctd_worker.detect.quantities import Amounts
+from ctd_worker.detect.renaming import NewIds, with_new_ids
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.detect.status import Status
 from ctd_worker.detect.witness import Witness
@@ -91,6 +92,11 @@ class Pipeline:
         self._account_for_model()
         self._build(settings, self.to_state())
         return self._named(events)
+
+    def give_new_ids(self, ids: NewIds) -> None:
+        """Go on with some open incidents under other ids, or without them."""
+        state = self.to_state()
+        self._build(self._policy.settings, StoredPipeline(state.steps, with_new_ids(state.detector, ids)))
 
     def accept(self, parcel: Parcel) -> list[Event]:
         events = self._detect(self._assembler.accept(parcel))

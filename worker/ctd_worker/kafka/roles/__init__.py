@@ -10,7 +10,10 @@ checks its positions, redoes the journal without publishing, and commits a new s
   the events of steps that were already published.
 - Every change of settings is committed with a snapshot and with the `end` events that it causes, so a journal
   never spans one. Calm steps that were put off are judged before it. A successor redoes the journal under the
-  stored settings, and then takes up its own as such a change.
+  stored settings, and then takes up its own as such a change. The snapshot is stored twice, so that a
+  fallback to the older one has those settings too.
+- A redo without the journal, or of another release's, may judge differently. So `reconciling.py` then fits
+  the open incidents to the published events.
 - An aborted transaction is tried again from memory. Any other failure, or a commit that gets no answer, takes
   the same path as a crash.
 - A stored position is an offset, the topic's id, and the *leader epoch* of the last record read. Kafka raises

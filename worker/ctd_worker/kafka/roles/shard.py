@@ -21,6 +21,7 @@ from ctd_worker.kafka.live_settings import differences
 from ctd_worker.kafka.reading.sources import FlowSource, SlabSource, Source, retrace
 from ctd_worker.kafka.roles.cadence import Cadence
 from ctd_worker.kafka.roles.context import Context
+from ctd_worker.kafka.roles.reconciling import reconcile
 from ctd_worker.kafka.roles.resumption import plan_resumption, settings_to_resume_with
 from ctd_worker.kafka.roles.stall import StallReporter
 from ctd_worker.kafka.state.restore import fixed_settings, restore
@@ -55,6 +56,7 @@ class Shard:
         self._in_snapshot: object = None
         self._retrying = False
         self._closed_last_step = False
+        self._must_repeat_snapshot = False
         self._topic_ids = survey.ids
         with ExitStack() as resources:
             self._transactions = context.transactions(f"{config.kafka.model_group}-model-{number}", member)
@@ -90,6 +92,7 @@ class Shard:
             self._heard_from = set(snapshot.pipeline.steps.clocks if snapshot else ())
             """Partitions that steps may be waiting for, and that may no longer exist."""
             self._to_retrace = deque(self._resumption.cuts)
+            self._redo_may_differ = self._settings_are_unknown and bool(self._to_retrace)
             if not self._to_retrace:
                 self._go_live()
             self._resources = resources.pop_all()
@@ -122,6 +125,7 @@ class Shard:
             self._events += self.pipeline.finish(for_ever=False)
             self._journal.whole = False
             self._closed_last_step = self._retrying = True
+        self._reconcile()
         return False
 
     def save(self) -> None:
@@ -167,6 +171,7 @@ class Shard:
             self._events += pipeline.change_settings(wanted)
             self._config, self._settings_are_unknown = replace(self._config, detector=wanted), False
             self._journal.whole, self._retrying = False, True
+            self._must_repeat_snapshot = True
             if changed := differences(before, wanted):
                 self._context.metrics.settings_changes.inc()
                 log.info("shard %d has new settings in force: %s", self._number, ", ".join(changed))
@@ -214,6 +219,9 @@ class Shard:
             self._report(event)
         self._events.clear()
         self.source.dead_letters.clear()
+        if self._must_repeat_snapshot:
+            # The older snapshot must have the new settings too, or a fallback would judge by the old ones.
+            self._journal.whole, self._retrying, self._must_repeat_snapshot = False, True, False
         return True
 
     def _snapshot(self) -> Snapshot:
@@ -285,8 +293,16 @@ class Shard:
         published = self._resumption.published_before
         if published is not None and published > self.pipeline.first_open:
             self.pipeline.mute_before = published
+            self._redo_may_differ = True
         elif self._resumption.silenced:
             self.pipeline.end_by_silence()
+        self._reconcile()
+
+    def _reconcile(self) -> None:
+        """Once a redo that may differ from the first run has passed all that was published."""
+        if self._redo_may_differ and self.pipeline.first_open >= self.pipeline.mute_before:
+            self._events = reconcile(self._config, self.pipeline, self._events)
+            self._redo_may_differ, self._journal.whole, self._retrying = False, False, True
 
     def _follow_partitions(self, survey: Survey) -> None:
         """Make steps wait for the input's new partitions, and not for those that are gone."""
@@ -302,7 +318,7 @@ class Shard:
         if self._direct or reader.cursors[self._number].done >= self._resumption.backlog_end:
             for partition in sorted(self._heard_from - self._partitions):
                 log.info("steps no longer wait for %s, which is gone", self._inputs.label(partition))
-                self.pipeline.accept(Parcel(partition, gone=True))
+                self._events += self.pipeline.accept(Parcel(partition, gone=True))
                 self._journal.whole = False
             self._heard_from.clear()
 
