@@ -55,16 +55,18 @@ def above_the_usual(
     gained |= reach_half(bits * ~in_session, "bits") | reach_half(connections, "connections")
     numbers = np.flatnonzero((gained | (victims & (targets.widenings == 0))) & ~waiting)
     levels = np.zeros(len(targets))
-    if not len(numbers):
-        return levels
-    if targets.widenings[numbers].any():
-        allowed = allowed + _no_part_of_a_carpet(evidence, allowed, waiting)
 
-    own, owners = cells.of_targets(numbers)
-    now, recent, allowed = cells.rates[own], view.past.recent[own], allowed[own]
-    levels[numbers] = np.max(
-        [_sure_gain(now, recent, allowed, owners, unit) / limits[unit][numbers] for unit in UNITS], 0
-    )
+    def measure(numbers: Indices, allowed: Rates) -> None:
+        own, owners = cells.of_targets(numbers)
+        rates = cells.rates[own], view.past.recent[own], allowed[own]
+        levels[numbers] = np.max(
+            [_sure_gain(*rates, owners, unit) / limits[unit][numbers] for unit in UNITS], 0
+        )
+
+    if len(numbers):
+        measure(numbers, allowed)
+    if len(prefixes := np.flatnonzero((levels >= KEEPS_OPEN) & (targets.widenings > 0))):
+        measure(prefixes, allowed + _no_part_of_a_carpet(evidence, allowed, waiting))
     return np.where(levels >= KEEPS_OPEN, levels, 0.0)
 
 
