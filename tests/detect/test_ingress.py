@@ -130,7 +130,7 @@ def test_shedding_does_not_favour_the_heavy_senders_that_it_keeps():
 
 
 def test_updates_tell_the_present_and_the_end_tells_the_whole():
-    traffic = served(700)
+    traffic = served(1600)  # The exporters show only the attack, so its incident waits for them.
     bots = traffic.pool(300)
     for start, end, exporter in [(120, 270, A), (270, 320, B)]:
         traffic.send(bots, SERVER, start, end, **HEAVY)

@@ -80,6 +80,6 @@ def test_open_steps_get_their_kinds_and_add_up_with_new_rows():
 def test_a_missing_part_is_an_error(old, version):
     state, _, settings = old
     state = state if version == 1 else restored(make_detector(settings, state).to_state())
-    for name in state.keys() - {"version", "paths"}:
+    for name in state.keys() - {"version"}:
         with pytest.raises(UserError, match=name):
             make_detector(settings, {key: part for key, part in state.items() if key != name})

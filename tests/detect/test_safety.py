@@ -31,7 +31,7 @@ def test_a_trusted_partners_tunnel_is_collateral(traffic):
     events = traffic.events(trust=tuple(names(partner)))
     assert victims(events) == [OTHER]
     assert dropped(usable(events), tunnel) == 0
-    assert "trusted source" in reasons(events)
+    assert "traffic that is trusted" in reasons(events)
 
 
 @pytest.mark.parametrize(("sizes", "safe"), [((1000, 1400), False), ((100, 300), True)])

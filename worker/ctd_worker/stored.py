@@ -8,9 +8,10 @@ from ctd_worker.errors import UserError
 
 
 class Part(msgspec.Struct, frozen=True, tag_field="version", forbid_unknown_fields=True):
-    """A piece of stored state. A subclass gives its version as `tag`, and no field has a default.
+    """A piece of stored state. A subclass gives its version as `tag`.
 
-    Fields hold plain values, numpy arrays and other parts.
+    A field has a default only where earlier versions lack it. Fields hold plain values, numpy arrays and
+    other parts.
     """
 
 

@@ -25,6 +25,8 @@ _KEPT_FACTS = (
     *("last_step", "updates", "traffic", "peak", "packets", "bytes"),
     *("unexplained", "vector", "spoofed", "resembles"),
 )
+_CAME_WITH_EXPORTERS = ("paths", "sight", "former_scopes")
+"""A snapshot from before rows named their exporters has none of these parts."""
 
 
 def migrate(old: Old, settings: DetectorSettings) -> Old:
@@ -33,7 +35,11 @@ def migrate(old: Old, settings: DetectorSettings) -> Old:
         version = version_of(old)
         if version == 1:
             old = _from_format_1(old, settings)
-        return _from_format_2(old, settings) if version <= 2 else old
+        if version <= 2:
+            old = _from_format_2(old, settings)
+        if settings.detector == "paper" or old.keys() & _CAME_WITH_EXPORTERS:
+            return old
+        return old | {name: getattr(NOTHING_LEARNED, name) for name in _CAME_WITH_EXPORTERS}
     except KeyError as error:
         raise UserError(f"the stored detector cannot be read: it has no {error}") from None
 

@@ -1,6 +1,5 @@
 """What a snapshot holds of the default detector."""
 
-import msgspec
 import numpy as np
 
 from ctd_worker.detect.baselines.clients import NO_CLIENTS, Sightings
@@ -39,9 +38,9 @@ class StoredResidual(Part, frozen=True, tag=3):
     calm: StoredCalm
     week: StoredWeek
     answering_share: float
-    paths: KnownPaths = NO_PATHS
-    sight: StoredSight = NOTHING_HEARD
-    former_scopes: list[FormerScope] = msgspec.field(default_factory=list)
+    paths: KnownPaths
+    sight: StoredSight
+    former_scopes: list[FormerScope]
 
 
 NOTHING_LEARNED = StoredResidual(
@@ -57,4 +56,7 @@ NOTHING_LEARNED = StoredResidual(
     calm=StoredCalm([], 0.0),
     week=NO_WEEK,
     answering_share=0.0,
+    paths=NO_PATHS,
+    sight=NOTHING_HEARD,
+    former_scopes=[],
 )
