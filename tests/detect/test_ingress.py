@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from msgspec import structs
 
+from ctd_worker.bounds import Bound
+from ctd_worker.detect import model
 from ctd_worker.detect.factory import make_detector
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.flows.exporters import identify, identify_interface
@@ -197,3 +199,13 @@ def test_the_gauge_has_a_series_only_while_an_exporter_says():
         (family,) = [each for each in metrics.registry.collect() if each.name == "ctd_incident_dropped_ratio"]
         shown.append([sample.value for sample in family.samples])
     assert shown == [[0.7], []]
+
+
+def test_too_many_interface_names_are_counted(monkeypatch):
+    monkeypatch.setattr(model, "MAX_INTERFACE_NAMES", 2)
+    traffic, detector = served(20), make_detector(DetectorSettings())
+    for name in ("et-0/0/1", "et-0/0/2"):
+        traffic.send(None, SERVER, 10, 20, 5)
+        through(traffic, A, name)
+    feed(detector, traffic.slabs())
+    assert detector.status().shortfall[Bound.INTERFACE_NAMES] == 2

@@ -49,6 +49,7 @@ class Bound(Enum):
         "detail",
         "too many streams enter by several paths, so ingress is estimated from a sample of them",
     )
+    INTERFACE_NAMES = ("detail", "too many interfaces have names in place of indexes, so some are not named")
     CROWDS = ("detail", "too many hosts have crowds, so the smaller crowds count as unknown")
     USUAL_RATES = ("detail", "the memory of usual rates is full, and forgets the quietest; set --protect")
     USUAL_SOURCES = ("detail", "the memory of usual sources is full, and forgets the quietest; set --protect")

@@ -29,7 +29,7 @@ from ctd_worker.detect.rises.screening import Screening
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.detect.state import StoredResidual
 from ctd_worker.detect.status import Clock, View
-from ctd_worker.steps.paths import MAX_BRANCHES
+from ctd_worker.steps.paths import MAX_BRANCHES, MAX_INTERFACE_NAMES
 from ctd_worker.steps.slab import Slab
 
 
@@ -59,6 +59,7 @@ class TrafficModel:
         flowing, self.long_flows = self.long_flows.beside(slabs, self._settings, self._shortfall)
         paths = self.paths.with_slabs(slabs)
         self._shortfall[Bound.PATHS] += len(paths.branches.streams) >= MAX_BRANCHES
+        self._shortfall[Bound.INTERFACE_NAMES] += len(slabs[-1].interface_names) >= MAX_INTERFACE_NAMES
         self.paths = paths.only_for(self.long_flows)
         inflow = read_inflow(slabs, flowing, policy, self._settings.step, paths)
         inflow = self.former_scopes.mark(without_expected(inflow, policy.expected), self.what.ticks.count)

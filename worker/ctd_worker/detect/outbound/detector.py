@@ -110,7 +110,7 @@ class OutboundDetector:
         return self._exporters.names_of(key for each in incidents for key in each.paths.main_exporters)
 
     def shortfall(self) -> Shortfall:
-        forgotten = sum(each.table.forgotten for each in (self._sums, self._usual))
+        forgotten = sum(each.table.forgotten for each in (self._ports, self._sums, self._usual))
         return self._shortfall + Shortfall({Bound.USUAL_SENDING: forgotten})
 
     def to_state(self) -> StoredOutbound:
