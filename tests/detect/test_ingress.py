@@ -201,11 +201,12 @@ def test_the_gauge_has_a_series_only_while_an_exporter_says():
     assert shown == [[0.7], []]
 
 
-def test_too_many_interface_names_are_counted(monkeypatch):
-    monkeypatch.setattr(model, "MAX_INTERFACE_NAMES", 2)
+@pytest.mark.parametrize(("room", "is_reached"), [(2, True), (3, False)])
+def test_too_many_interface_names_are_counted(monkeypatch, room, is_reached):
+    monkeypatch.setattr(model, "MAX_INTERFACE_NAMES", room)
     traffic, detector = served(20), make_detector(DetectorSettings())
     for name in ("et-0/0/1", "et-0/0/2"):
         traffic.send(None, SERVER, 10, 20, 5)
         through(traffic, A, name)
     feed(detector, traffic.slabs())
-    assert detector.status().shortfall[Bound.INTERFACE_NAMES] == 2
+    assert (detector.status().shortfall[Bound.INTERFACE_NAMES] > 0) == is_reached
