@@ -33,11 +33,8 @@ def follow_attacks(
             -attack.streams.packets.sum(),
         )
 
-    lesson, events, attacked = (
-        Lesson.of_a_calm_step(len(evidence.inflow)),
-        [],
-        {each.victim for each in attacks},
-    )
+    lesson, events = Lesson.of_a_calm_step(len(evidence.inflow)), []
+    attacked = {each.victim for each in attacks}
     for victim, (received, goes_on, _) in turns.waiting.items():
         lesson.leave_unjudged(received.places[~received.rate_has_no_past])
         if goes_on and victim not in attacked:

@@ -28,7 +28,7 @@ from ctd_worker.detect.incidents.mix import list_kinds, tabulate_mix
 from ctd_worker.detect.incidents.profile import NO_PEERS, Profile
 from ctd_worker.detect.incidents.provisos import with_doubt
 from ctd_worker.detect.incidents.roster import Roster
-from ctd_worker.detect.incidents.sighting import NO_TRAFFIC, Sighting, traffic_of
+from ctd_worker.detect.incidents.sighting import NO_TRAFFIC, Sighting, has_doubled, traffic_of
 from ctd_worker.detect.incidents.upkeep import Scope, escapes, renew_filters
 from ctd_worker.detect.incidents.vectors import describe
 from ctd_worker.detect.measure.streams import Streams
@@ -201,11 +201,7 @@ class Incident(Part, frozen=True, tag=3):
 
     def has_doubled(self, packets_per_second: float, bits_per_second: float) -> bool:
         """Whether either of these rates is twice that of the latest event."""
-        told = self.told_traffic or self.traffic
-        return (
-            packets_per_second >= 2 * told.packets_per_second
-            or bits_per_second >= 2 * told.bits_per_second > 0
-        )
+        return has_doubled(self.told_traffic or self.traffic, packets_per_second, bits_per_second)
 
     def case(self, sighting: Sighting, *, beyond_limits: bool) -> Case:
         """The step just seen, as the signs of an attack are looked for in it."""

@@ -35,7 +35,7 @@ def with_doubt(
     def is_in_doubt(rule: Filter) -> bool:
         if doubtful:
             return True
-        if (case.beyond_limits and not settled) or _match_of(rule) in map(_match_of, proven):
+        if (case.beyond_limits and not settled) or match_of(rule) in map(match_of, proven):
             return False
         added = (groups.matched(rule) > 0) & (unproven | (not settled))
         return bool(added.any()) and doubt_about(_part_of(case, added)) is not None
@@ -49,7 +49,8 @@ def with_doubt(
     return marked
 
 
-def _match_of(rule: Filter) -> Filter:
+def match_of(rule: Filter) -> Filter:
+    """What a filter matches, without its rating."""
     return replace(rule, attack_share=0.0, usual_share=0.0, safe=False, safe_if_attack=False, reason="")
 
 

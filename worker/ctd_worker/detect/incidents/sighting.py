@@ -17,6 +17,13 @@ def as_traffic(packets_per_second: float, bits_per_second: float, sources: float
     )
 
 
+def has_doubled(told: Traffic, packets_per_second: float, bits_per_second: float) -> bool:
+    """Whether either of these rates is twice that which an event has `told`."""
+    return (
+        packets_per_second >= 2 * told.packets_per_second or bits_per_second >= 2 * told.bits_per_second > 0
+    )
+
+
 def traffic_of(streams: Streams) -> Traffic:
     return as_traffic(streams.rates.packets.sum(), streams.rates.bits.sum(), streams.count_sources())
 

@@ -12,6 +12,7 @@ from ctd_worker.detect.events import Filter
 from ctd_worker.detect.incidents.candidates import by_header
 from ctd_worker.detect.incidents.filters import MOST_FILTERS, MOSTLY_PASSING, NEGLIGIBLE_SHARE
 from ctd_worker.detect.incidents.packets import PacketGroups
+from ctd_worker.detect.incidents.provisos import match_of
 from ctd_worker.detect.measure.streams import Streams
 from ctd_worker.detect.measure.traits import KindColumns
 from ctd_worker.detect.networks import Network
@@ -108,8 +109,3 @@ class Sending:
             return share
         anywhere = before[self._touches(rule, matched > 0, KindColumns(usual.kinds))]
         return max(share, share_of(anywhere.sum(), before.sum()))
-
-
-def match_of(rule: Filter) -> Filter:
-    """What a filter matches, without its rating."""
-    return replace(rule, attack_share=0.0, usual_share=0.0, safe=False, safe_if_attack=False, reason="")

@@ -23,21 +23,20 @@ from ctd_worker.detect.incidents.incident import DREGS, incident_id
 from ctd_worker.detect.incidents.ingress import UNSEEN, AttackPaths
 from ctd_worker.detect.incidents.mix import list_kinds, tabulate_mix
 from ctd_worker.detect.incidents.profile import NO_PEERS, Profile
-from ctd_worker.detect.incidents.sighting import NO_TRAFFIC, as_traffic
+from ctd_worker.detect.incidents.provisos import match_of
+from ctd_worker.detect.incidents.sighting import NO_TRAFFIC, as_traffic, has_doubled
 from ctd_worker.detect.incidents.updates import is_due
 from ctd_worker.detect.incidents.vectors import describe
 from ctd_worker.detect.measure.long_flows import LONGEST_TIMEOUT_SECONDS
 from ctd_worker.detect.measure.streams import Streams
 from ctd_worker.detect.networks import Network
-from ctd_worker.detect.outbound.filters import Sending, match_of
+from ctd_worker.detect.outbound.filters import Sending
 from ctd_worker.detect.outbound.floods import Flood
 from ctd_worker.detect.routers import lacks
 from ctd_worker.detect.settings import DetectorSettings
 from ctd_worker.detect.status import OpenIncident
 from ctd_worker.stored import Part
 
-NEWS_FACTOR = 2.0
-"""An attack that has grown so many times since the last event is told at once."""
 ESCAPING_SHARE = 0.2
 """Once this share of the attack passes the filters, more are made at once."""
 LATE_SECONDS = 10.0
@@ -115,7 +114,9 @@ class OutgoingIncident(Part, frozen=True, tag=3):
 
         due = is_due(self.updates, step - self.told_step, settings)
         has_news = (
-            bool(self.doubt) != bool(seen.doubt) or _has_doubled(self.told_rate, rate) or seen.paths.has_news
+            bool(self.doubt) != bool(seen.doubt)
+            or has_doubled(self.told_rate, rate.packets_per_second, rate.bits_per_second)
+            or seen.paths.has_news
         )
         if not (due or has_news or sending.passing(self.filters).sum() > ESCAPING_SHARE):
             return seen, []
@@ -224,8 +225,3 @@ class OutgoingIncident(Part, frozen=True, tag=3):
 def _rate_of(streams: Streams) -> Traffic:
     """They all have one source."""
     return as_traffic(streams.rates.packets.sum(), streams.rates.bits.sum(), 1)
-
-
-def _has_doubled(told: Traffic, now: Traffic) -> bool:
-    in_bits = now.bits_per_second >= NEWS_FACTOR * told.bits_per_second > 0
-    return in_bits or now.packets_per_second >= NEWS_FACTOR * told.packets_per_second
